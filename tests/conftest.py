@@ -1,0 +1,24 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    folder = Path(os.environ.get("UNROLLED_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public data sets are absent: set UNROLLED_DATA to their folder")
+    return folder
+
+
+@pytest.fixture
+def base():
+    """A 30 x 60 Gaussian matrix with unit columns, a signal with 4 nonzeros in [1, 2], and y = A x."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((30, 60))
+    A /= np.linalg.norm(A, axis=0)
+    x = np.zeros(60)
+    x[rng.choice(60, 4, replace=False)] = rng.uniform(1, 2, 4)
+    return A, x, A @ x

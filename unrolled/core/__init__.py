@@ -1,0 +1,1 @@
+"""Results, input checks, spectra, stepsize rules and metrics. Depends on NumPy and SciPy alone."""
