@@ -1,0 +1,133 @@
+"""One matrix, and reproducible streams of signals measured by it."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from unrolled.core.errors import InputError
+from unrolled.data.matrices import MATRICES, Matrix, with_unit_columns
+from unrolled.data.noise import NOISES
+from unrolled.data.signals import MAGNITUDES, SUPPORTS
+from unrolled.data.spec import DataSpec, is_whole
+
+# These numbers are part of every seed: changing one changes everybody's data.
+MATRIX_STREAM = 0
+SPLITS = {"train": 1, "validation": 2, "test": 3}
+
+
+class Signals(NamedTuple):
+    """A batch of signals with their measurements.
+
+    Attributes
+    ----------
+    x : ndarray of shape (count, n)
+    y : ndarray of shape (count, m)
+    k : ndarray of int, of shape (count,)
+        The k that a method is told. It is an upper bound on the nonzeros, unless x is only compressible.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    k: np.ndarray
+
+    def first(self, count: int) -> "Signals":
+        """The first `count` signals, or all of them if there are fewer."""
+        return Signals(self.x[:count], self.y[:count], self.k[:count])
+
+
+class Problem:
+    """A matrix with separate training, validation and test streams of signals.
+
+    Parameters
+    ----------
+    spec : DataSpec
+    seed : int
+    A : array or sparse matrix of shape (m, n), optional
+        Your own matrix, in place of a drawn one. Its shape replaces `spec.m` and `spec.n`.
+    matrix_index : int
+        Which of the seed's independent matrices to draw. The signals x do not depend on it.
+
+    Attributes
+    ----------
+    A : ndarray or sparse array of shape (m, n), float64
+    """
+
+    def __init__(self, spec: DataSpec, seed: int, A: Any = None, *, matrix_index: int = 0) -> None:
+        if not is_whole(seed, at_least=0):
+            raise InputError(f"seed is {seed!r}, but it must be a whole number of at least 0.")
+        self.seed = seed
+        self._matrix_index = matrix_index
+        self._drawn = A is None
+        if A is not None:
+            A = _own_matrix(A)
+            # Without its path, a spec checks k and the outliers against the shape.
+            replace(spec, m=A.shape[0], n=A.shape[1], path=None, variable=None, columns=None)
+            spec = replace(spec, m=A.shape[0], n=A.shape[1])
+        elif spec.path is not None:
+            raise InputError(
+                f"data.path is {spec.path!r}, but no matrix was given. "
+                "Read it with unrolled.io.read_matrix and pass it as A."
+            )
+        else:
+            A = MATRICES[spec.matrix](self._generator(MATRIX_STREAM, matrix_index), spec)
+        self.spec = spec
+        self.A: Matrix = with_unit_columns(A) if spec.unit_columns else A
+
+    @property
+    def k(self) -> int:
+        """The upper bound on the k of the signals drawn.
+
+        Bernoulli supports have none below n, so theirs is one that under 1 signal in 10 ** 8 exceeds.
+        """
+        highest = self.spec.k_range[1]
+        if self.spec.support == "bernoulli":
+            return min(self.spec.n, highest + 6 * math.ceil(math.sqrt(highest) + 1))
+        return highest
+
+    def draw(self, split: str, index: int | tuple[int, ...], count: int, k: int | None = None) -> Signals:
+        """Draw a batch. The same seed and arguments always give the same one, whatever was drawn before.
+
+        Parameters
+        ----------
+        split : {"train", "validation", "test"}
+        index : int or tuple of int
+            Which batch of the stream, such as ``(step, rank)``.
+        count : int
+            The number of signals.
+        k : int, optional
+            In place of `spec.k`.
+        """
+        if split not in SPLITS:
+            raise InputError(f"split is {split!r}, but it must be one of {', '.join(SPLITS)}.")
+        if not is_whole(count, at_least=1):
+            raise InputError(f"The number of signals is {count!r}, but it must be a whole number above 0.")
+        spec = self.spec
+        if k is not None and not (is_whole(k, at_least=1) and k <= spec.n):
+            raise InputError(f"k is {k!r}, but it must be a whole number from 1 to n = {spec.n}.")
+        rng = self._generator(SPLITS[split], index)
+        low, high = spec.k_range if k is None else (k, k)
+        support, told = SUPPORTS[spec.support](rng, rng.integers(low, high + 1, size=count), spec.n)
+        x = MAGNITUDES[spec.magnitudes](rng, support, spec)
+        y = np.ascontiguousarray(x @ self.A.T)
+        if spec.noisy:
+            y += NOISES[spec.noise](rng, y, spec)
+        return Signals(x, y, told)
+
+    def unseen(self) -> "Problem":
+        """The same problem on a freshly drawn matrix, or itself when the matrix is your own."""
+        return Problem(self.spec, self.seed, matrix_index=self._matrix_index + 1) if self._drawn else self
+
+    def _generator(self, stream: int, index: int | tuple[int, ...]) -> np.random.Generator:
+        parts = index if isinstance(index, tuple) else (index,)
+        if not all(is_whole(part, at_least=0) for part in parts):
+            raise InputError(f"The index is {index!r}, but it must be made of whole numbers of at least 0.")
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(stream, *parts)))
+
+
+def _own_matrix(A: Any) -> Matrix:
+    if np.iscomplexobj(A) or np.ndim(A) != 2:
+        raise InputError("A must be a real matrix.")
+    return sparse.csc_array(A, dtype=np.float64) if sparse.issparse(A) else np.array(A, dtype=np.float64)

@@ -1,0 +1,162 @@
+"""The description of a family of problems. Its fields are the keys of the Hydra group `data`."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, NoReturn
+
+from unrolled.core.errors import InputError
+from unrolled.data.matrices import MATRICES
+from unrolled.data.noise import NOISES
+from unrolled.data.signals import MAGNITUDES, SUPPORTS
+
+NOISE_LEVELS = ("noise_norm", "snr_db", "l1_snr")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataSpec:
+    """How to draw A, x and e in y = A x + e. The defaults are the standard problem of Bian et al.
+
+    Parameters
+    ----------
+    m, n : int
+        The numbers of measurements and of unknowns. A matrix of your own overrides them.
+    k : int or (int, int)
+        The number of nonzeros, or an inclusive range from which each signal draws its own.
+    matrix : {"gaussian", "folded_gaussian", "mixed_sign", "bernoulli", "left_regular", "conditioned"}
+        The ensemble of A. The last four read `negative_share`, `density`, `degree` and `condition` in turn.
+    negative_share, density : float
+        The probability that an entry is negative, and that it is 1.
+    degree : int
+        The number of nonzeros in each column.
+    condition : float
+        The largest singular value over the smallest.
+    unit_columns : bool
+        Scale the columns of A, drawn or your own, to Euclidean norm 1.
+    magnitudes : {"half_normal", "flat", "uniform", "log_normal", "simplex", "compressible"}
+        The distribution of the nonzeros.
+    decay : float
+        The i-th largest entry of a compressible signal is ``i ** -decay``.
+    support : {"exact", "replacement", "bernoulli"}
+        Exactly k positions, k draws with replacement, or each position with probability k / n.
+    noise : {"gaussian", "even", "peaky", "contamination", "multiplicative", "poisson"}
+        The kind of noise. It needs a level.
+    outliers : int
+        The number of measurements that "peaky" and "contamination" corrupt.
+    noise_norm, snr_db, l1_snr : float, optional
+        The level of each signal's noise, by at most one of ``|e|_2``, ``20 log10(|Ax|_2 / |e|_2)`` and
+        ``|Ax|_1 / |e|_1``. Without one there is no noise.
+    path, variable, columns : str, optional
+        A file that holds your own A, the name of the array in it, and a slice of its columns such as "3:".
+    """
+
+    m: int = 600
+    n: int = 2000
+    k: int | tuple[int, int] = 160
+    matrix: str = "gaussian"
+    negative_share: float = 0.25
+    density: float = 0.5
+    degree: int = 10
+    condition: float = 100.0
+    unit_columns: bool = False
+    magnitudes: str = "half_normal"
+    decay: float = 1.5
+    support: str = "exact"
+    noise: str = "gaussian"
+    outliers: int = 1
+    noise_norm: float | None = None
+    snr_db: float | None = None
+    l1_snr: float | None = None
+    path: str | None = None
+    variable: str | None = None
+    columns: str | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.k, Sequence) and not isinstance(self.k, str):
+            object.__setattr__(self, "k", tuple(self.k))
+        for key in ("m", "n", "degree", "outliers"):
+            if not is_whole(getattr(self, key), at_least=1):
+                self._refuse(key, "a whole number of at least 1")
+        self._check_matrix()
+        self._check_file()
+        self._check_signals()
+        self._check_noise()
+
+    @property
+    def k_range(self) -> tuple[int, int]:
+        """The lowest and the highest k, which are equal when k is fixed."""
+        return self.k if isinstance(self.k, tuple) else (self.k, self.k)
+
+    @property
+    def noisy(self) -> bool:
+        """Whether any noise is added to A x."""
+        return bool(self.noise_norm) or self.snr_db is not None or self.l1_snr is not None
+
+    def _check_matrix(self) -> None:
+        self._check_choice("matrix", MATRICES)
+        self._check_number("negative_share", 0, 1)
+        self._check_number("density", 0, 1, above=True)
+        self._check_number("condition", 1)
+        if not isinstance(self.unit_columns, bool):
+            self._refuse("unit_columns", "true or false")
+        if self.matrix == "left_regular" and self.path is None and self.degree > self.m:
+            self._refuse("degree", f"at most the number of measurements, {self.m}")
+
+    def _check_file(self) -> None:
+        for key in ("path", "variable", "columns"):
+            value = getattr(self, key)
+            if value is not None and not isinstance(value, str):
+                self._refuse(key, "a slice such as 3: or 0:100" if key == "columns" else "text")
+            if value is not None and self.path is None:
+                raise InputError(f"data.{key} is {value!r}, but there is no file to read. Set data.path too.")
+
+    def _check_signals(self) -> None:
+        self._check_choice("magnitudes", MAGNITUDES)
+        self._check_choice("support", SUPPORTS)
+        self._check_number("decay", 0, above=True)
+        ends = self.k_range
+        if len(ends) != 2 or not all(is_whole(end, at_least=1) for end in ends) or ends[0] > ends[1]:
+            self._refuse("k", "a whole number of at least 1, or a range [low,high] of them")
+        # The shape of a matrix in a file is not known yet: Problem checks it.
+        if self.path is None and ends[1] > self.n:
+            self._refuse("k", f"at most the number of unknowns, data.n = {self.n}")
+
+    def _check_noise(self) -> None:
+        self._check_choice("noise", NOISES)
+        levels = [f"data.{key}" for key in NOISE_LEVELS if getattr(self, key) is not None]
+        if len(levels) > 1:
+            raise InputError(f"{' and '.join(levels)} each set the noise level. Keep only one.")
+        if not levels and self.noise != "gaussian":
+            raise InputError(
+                f"data.noise is {self.noise!r}, but it has no level. "
+                "Set data.noise_norm, data.snr_db or data.l1_snr."
+            )
+        if self.noise_norm is not None:
+            self._check_number("noise_norm", 0)
+        if self.snr_db is not None:
+            self._check_number("snr_db", -400, 400)
+        if self.l1_snr is not None:
+            self._check_number("l1_snr", 0, above=True)
+        if self.path is None and self.outliers > self.m:
+            self._refuse("outliers", f"at most the number of measurements, {self.m}")
+
+    def _check_choice(self, key: str, choices: Collection[str]) -> None:
+        value = getattr(self, key)
+        if not isinstance(value, str) or value not in choices:
+            self._refuse(key, f"one of {', '.join(choices)}")
+
+    def _check_number(self, key: str, low: float, high: float = math.inf, *, above: bool = False) -> None:
+        value: Any = getattr(self, key)
+        finite = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+        if not finite or not low <= value <= high or (above and value == low):
+            upper = f" and at most {high}" if high < math.inf else ""
+            self._refuse(key, f"a finite number {'above' if above else 'of at least'} {low}{upper}")
+
+    def _refuse(self, key: str, needed: str) -> NoReturn:
+        raise InputError(f"data.{key} is {getattr(self, key)!r}, but it must be {needed}.")
+
+
+def is_whole(value: object, *, at_least: int) -> bool:
+    """Whether `value` is an integer, and not a boolean, of at least this size."""
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= at_least
