@@ -1,0 +1,26 @@
+# What train.yaml and evaluate.yaml share.
+defaults:
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+output_dir: runs/${now:%Y-%m-%d_%H-%M-%S_%f}
+
+hydra:
+  # The commands write their own folder, after checking that it holds no earlier run.
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${output_dir}
+    subdir: ${hydra.job.num}
+  help:
+    template: |
+      ${hydra.help.header}
+      Choose from a group with GROUP=OPTION:
+
+      $APP_CONFIG_GROUPS
+      Change any setting with KEY=VALUE:
+
+      $CONFIG
+      Sweep with --multirun KEY=A,B. Hydra's other flags are under --hydra-help.

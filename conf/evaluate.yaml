@@ -1,0 +1,20 @@
+defaults:
+  - common
+  - data: unset
+  - model: ndrt  # model and trainer count only without a checkpoint
+  - trainer: default
+  - evaluation: default
+  - _self_
+  - experiment: null
+
+seed: ???
+checkpoint: null  # a model.pt, or the run that holds it
+
+hydra:
+  help:
+    header: |
+      unrolled evaluate: compare a trained model, or the analytic stepsizes alone, with classical solvers.
+      A setting shown as ??? comes from the checkpoint, or else from the standard problem.
+
+        unrolled evaluate checkpoint=runs/a/model.pt data.snr_db=40
+        unrolled evaluate model=ndrtp data.m=150 data.n=500 data.k=60

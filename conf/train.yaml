@@ -1,0 +1,21 @@
+defaults:
+  - common
+  - data: standard
+  - model: ndrt
+  - trainer: default
+  - logger: csv
+  - evaluation: default
+  - _self_
+  - experiment: null
+
+seed: 0
+resume: null  # the output_dir of a run to continue
+
+hydra:
+  help:
+    header: |
+      unrolled train: learn a schedule, then compare it with analytic stepsizes and classical solvers.
+
+        unrolled train model=ndrtp model.depth=8 data.m=150 data.n=500 data.k=60 output_dir=runs/a
+        unrolled train data.path=library.mat data.variable=datalib data.columns=3: data.k=4
+        unrolled train resume=runs/a

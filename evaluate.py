@@ -1,0 +1,8 @@
+"""The same as ``unrolled evaluate``. Settings are Hydra overrides of conf/evaluate.yaml; --help lists them."""
+
+import sys
+
+from unrolled.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main(["evaluate", *sys.argv[1:]]))

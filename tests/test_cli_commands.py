@@ -1,0 +1,201 @@
+import dataclasses
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from omegaconf import OmegaConf
+
+import unrolled
+from unrolled.cli import main
+from unrolled.cli.config import CONFIG_DIR, compose
+from unrolled.cli.evaluation_run import evaluate
+from unrolled.cli.training_run import train
+from unrolled.data import DataSpec
+from unrolled.nn.model_file import save
+from unrolled.nn.registry import NETWORKS
+
+ROOT = Path(__file__).parents[1]
+SMALL = ["data.m=30", "data.n=60", "data.k=8"]
+SHORT = ["model.depth=3", "trainer.max_steps=4", "trainer.validate_every=2", "trainer.validation_signals=16"]
+BRIEF = [
+    "evaluation.signals=8",
+    "evaluation.classical=[nnls]",
+    "evaluation.classical_signals=2",
+    "evaluation.curve_points=2",
+    "evaluation.curve_signals=2",
+]
+TINY = [*SMALL, *SHORT, *BRIEF]
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def no_files(monkeypatch):
+    """Skip the pictures, which take longer than a tiny run."""
+    monkeypatch.setattr("unrolled.evaluation.comparison.Comparison.write", lambda self, folder: None)
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """A run made as a user makes it: its folder and what it printed."""
+    home = tmp_path_factory.mktemp("home")
+    command = [sys.executable, ROOT / "train.py", *TINY, "data.snr_db=40", "seed=3"]
+    printed = subprocess.run(command, cwd=home, capture_output=True, text=True)
+    assert printed.returncode == 0, printed.stderr
+    (folder,) = home.glob("*/*")
+    return folder, printed
+
+
+def config_of(folder):
+    return OmegaConf.load(Path(folder) / "config.yaml")
+
+
+def test_a_run_leaves_its_files_and_prints_no_chatter(finished):
+    folder, printed = finished
+    results = {f"{name}.{kind}" for name in ("schedule", "comparison") for kind in ("csv", "png")}
+    assert results | {"config.yaml", "last.ckpt", "best.ckpt", "model.pt"} <= {
+        p.name for p in folder.iterdir()
+    }
+    assert "learned" in printed.stdout and "nnls" in printed.stdout
+    assert all(line.startswith(("Training", "step", "Kept")) for line in printed.stderr.splitlines())
+    best = torch.load(folder / "best.ckpt", weights_only=True)["state_dict"]
+    for name, weight in unrolled.load(folder / "model.pt").state_dict().items():
+        assert torch.equal(weight, best[f"network.{name}"])
+
+
+def test_a_finished_run_is_not_overwritten(finished, capsys):
+    folder, _ = finished
+    before = {path: path.read_bytes() for path in folder.glob("*.*")}
+    for command in ("train", "evaluate"):
+        assert main([command, *TINY, f"output_dir={folder}"]) == 2
+        assert "already holds a run" in capsys.readouterr().err
+    assert before == {path: path.read_bytes() for path in folder.glob("*.*")}
+
+
+def test_evaluate_takes_what_is_not_overridden_from_the_checkpoint(finished, no_files):
+    overrides = [f"checkpoint={finished[0] / 'model.pt'}", "data.k=5", "data.noise_norm=0.1", "output_dir=e"]
+    assert main(["evaluate", *overrides, *BRIEF]) == 0
+    config = config_of("e")
+    assert (config.seed, config.data.m, config.data.k, config.data.snr_db) == (3, 30, 5, None)
+
+
+def test_evaluate_needs_no_checkpoint(no_files, capsys):
+    assert main(["evaluate", "model=ndrtp", *TINY]) == 0
+    table = capsys.readouterr().out
+    assert "spectral" in table and "nnls" in table and "learned" not in table
+
+
+def test_evaluate_reads_a_model_saved_from_python(base, no_files):
+    save(unrolled.nn.NDRT(base[0], 4, depth=3), "model.pt")
+    run = evaluate(compose("evaluate", ["checkpoint=model.pt", *BRIEF]))
+    assert config_of(run.output_dir).data.k == 4
+
+
+def test_resume_takes_its_settings_from_the_run(no_files, capsys):
+    assert main(["train", *TINY, "model=ndrtp", "output_dir=a"]) == 0
+    schedule = unrolled.load("a/model.pt").schedule()
+    Path("a").rename("b")
+    Path("b/model.pt").unlink()
+    assert main(["train", "resume=b"]) == 0
+    assert unrolled.load("b/model.pt").schedule() == schedule
+    assert main(["train", "resume=b", "trainer.max_steps=7", "data.k=8"]) == 0
+    assert torch.load("b/last.ckpt", weights_only=True)["global_step"] == 7
+    assert main(["train", "resume=b", "data.k=9"]) == 2
+    assert "data.k cannot be set with resume" in capsys.readouterr().err
+
+
+def test_an_own_matrix_travels_in_the_model_and_must_not_change_under_a_run(base, no_files, capsys):
+    np.save("A.npy", base[0])
+    run = train(compose("train", [*SHORT, *BRIEF, "data.path=A.npy", "data.columns=3:", "data.k=4"]))
+    np.testing.assert_allclose(run.network.A, base[0][:, 3:], rtol=1e-6)
+    np.save("A.npy", 2 * base[0])
+    assert main(["train", f"resume={run.output_dir}"]) == 2
+    assert "has changed" in capsys.readouterr().err
+    Path("A.npy").unlink()
+    assert main(["evaluate", f"checkpoint={run.output_dir}", *BRIEF]) == 0
+
+
+def test_a_sweep_gives_each_job_a_folder(no_files):
+    assert main(["train", "--multirun", *TINY, "seed=1,2", "output_dir=sweep"]) == 0
+    assert [config_of(f"sweep/{job}").seed for job in (0, 1)] == [1, 2]
+    assert unrolled.load("sweep/0/model.pt").schedule() != unrolled.load("sweep/1/model.pt").schedule()
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_every_network_trains_from_its_yaml_file(name, no_files):
+    run = train(compose("train", [f"model={name}", *TINY, "trainer.dtype=float64"]))
+    record = unrolled.load(run.output_dir / "model.pt").metadata["training"]
+    assert run.network.name == name and run.network.A.dtype == torch.float64
+    assert record["best_db"] <= record["start_db"] and record["skipped_steps"] == 0
+
+
+def test_a_fixed_schedule_is_saved_without_training(no_files):
+    run = train(compose("train", [*TINY, "model.learnable=false", "model.stepsize=1.5"]))
+    assert unrolled.load(run.output_dir / "model.pt").schedule()["stepsize"] == pytest.approx([1.5] * 3)
+
+
+@pytest.mark.parametrize(
+    "override",
+    [
+        "data.kk=3",
+        "data.k=-1",
+        "data.k=[1",
+        "+data.extra=1",
+        "data.path=absent.npy",
+        "model=absent",
+        "model.name=absent",
+        "model.depth=0",
+        "model.stepsize=fast",
+        "model.eps=-1",
+        "model.momentum=maybe",
+        "+model._target_=builtins.print",
+        "trainer.max_steps=many",
+        "trainer.learning_rate=0",
+        "trainer.dtype=half",
+        "evaluation.classical=[absent]",
+        "evaluation.signals=0",
+        "seed=-1",
+        "resume=absent",
+        "+extra=1",
+    ],
+)
+def test_a_bad_setting_is_named_and_nothing_is_written(override, capsys):
+    assert main(["train", *TINY, override]) == 2
+    message = capsys.readouterr().err
+    assert override.partition("=")[0].lstrip("+") in message
+    assert len(message) < 500 and not list(Path().iterdir())
+
+
+def test_the_data_group_is_the_data_spec():
+    fields = dataclasses.asdict(DataSpec())
+    assert compose("train")["data"] == fields
+    assert compose("evaluate")["data"].keys() == fields.keys()
+
+
+@pytest.mark.parametrize("path", sorted(CONFIG_DIR.glob("experiment/*.yaml")), ids=lambda path: path.stem)
+def test_an_experiment_serves_both_commands(path):
+    configs = [compose(command, [f"experiment={path.stem}"]) for command in ("train", "evaluate")]
+    assert configs[0]["model"] == configs[1]["model"]
+    assert configs[0]["data"]["k"] == configs[1]["data"]["k"]
+    assert configs[0]["data"].keys() == compose("train")["data"].keys()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected", "unloaded"),
+    [
+        (["--version"], f"unrolled {unrolled.__version__}", "hydra"),
+        (["--help"], "evaluate", "hydra"),
+        (["train", "--help"], "max_steps", "torch"),
+    ],
+)
+def test_help_and_version_load_nothing_heavy(arguments, expected, unloaded):
+    command = [sys.executable, "-X", "importtime", "-m", "unrolled", *arguments]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert expected in printed.stdout
+    assert unloaded not in printed.stderr.split()

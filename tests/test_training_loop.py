@@ -1,0 +1,147 @@
+import csv
+import math
+
+import pytest
+import torch
+
+from unrolled import InputError
+from unrolled.cli.config import compose
+from unrolled.data import DataSpec, Problem
+from unrolled.nn.objectives import mean_db
+from unrolled.training import module
+from unrolled.training.checkpoints import read_checkpoint
+from unrolled.training.data import SignalStreams, TrainingBatches, perturbation_generator, validation_batch
+from unrolled.training.loop import fit
+from unrolled.training.module import ScheduleLearner
+from unrolled.training.settings import LoggerSettings, TrainerSettings
+from unrolled.training.start import resolve_model, untrained_network
+
+PROBLEM = Problem(DataSpec(m=30, n=50, k=12), seed=0)
+DEFAULTS = compose("train")["trainer"]
+
+
+def settings_with(**changes):
+    short = {"max_steps": 10, "validate_every": 4, "batch_size": 16, "validation_signals": 32}
+    return TrainerSettings(**DEFAULTS | short | changes)
+
+
+def start(name="ndrt"):
+    model = {"name": name, "depth": 4, "learnable": True, "momentum": True}
+    return untrained_network(model, PROBLEM, "float32")
+
+
+def trained(folder, name="ndrt", logger="csv", **changes):
+    settings, network = settings_with(**changes), start(name)
+    streams = SignalStreams(PROBLEM, settings)
+    return network, fit(ScheduleLearner(network, settings, 0), streams, LoggerSettings(logger), folder, {})
+
+
+def last_weights(folder):
+    return torch.load(folder / "last.ckpt", weights_only=True)["state_dict"]
+
+
+def validation_error(network):
+    x, y, k = validation_batch(PROBLEM, settings_with())
+    with torch.no_grad():
+        return mean_db(network(y, k), x).item()
+
+
+def alter_loss(monkeypatch, at_call, alteration):
+    real, calls = module.training_loss, []
+
+    def altered(*arguments):
+        calls.append(None)
+        loss = real(*arguments)
+        return alteration(loss) if len(calls) == at_call else loss
+
+    monkeypatch.setattr(module, "training_loss", altered)
+
+
+def test_batches_and_perturbations_depend_on_seed_step_and_rank_alone():
+    def signals(steps, rank):
+        return [x for x, _, _ in TrainingBatches(PROBLEM, settings_with(), steps, rank)]
+
+    assert torch.equal(signals(range(4), 0)[3], signals(range(3, 5), 0)[0])
+    assert not torch.equal(*signals(range(2), 0))
+    assert not torch.equal(signals(range(1), 0)[0], signals(range(1), 1)[0])
+    keys = [(0, 0, 0), (0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)]
+    draws = [torch.rand(1, generator=perturbation_generator(*key)).item() for key in keys]
+    assert draws[0] == draws[1] and len(set(draws)) == 4
+
+
+def test_training_lowers_the_error_and_logs_every_validation(tmp_path):
+    network, record = trained(tmp_path)
+    assert record["start_db"] == pytest.approx(validation_error(start()))
+    assert record["best_db"] == pytest.approx(validation_error(network))
+    assert record["best_db"] < record["start_db"] - 0.3
+    assert read_checkpoint(tmp_path / "best.ckpt")["global_step"] == record["best_step"]
+    with (tmp_path / "logs/version_0/metrics.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [int(row["step"]) for row in rows if row["validation/mean_db"]] == [0, 4, 8, 10]
+    assert [int(row["step"]) for row in rows if row["train/mean_db"]] == list(range(10))
+
+
+def test_training_that_only_does_harm_returns_the_start(tmp_path, monkeypatch):
+    real = module.training_loss
+    monkeypatch.setattr(module, "training_loss", lambda *arguments: -real(*arguments))
+    network, record = trained(tmp_path)
+    assert record["best_step"] == 0 and record["latest_db"] > record["start_db"]
+    torch.testing.assert_close(network.state_dict(), start().state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("poison", [math.nan, math.inf])
+def test_a_non_finite_step_is_skipped(tmp_path, monkeypatch, poison):
+    alter_loss(monkeypatch, 3, lambda loss: loss * poison)
+    _, record = trained(tmp_path)
+    assert record["skipped_steps"] == 1 and record["best_step"] > 0
+    assert all(weight.isfinite().all() for weight in last_weights(tmp_path).values())
+
+
+@pytest.mark.parametrize(("name", "failing_step"), [("ndrt", 2), ("ndrt", 10), ("ndrtp", 7)])
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, name, failing_step):
+    _, unbroken = trained(tmp_path / "whole", name)
+    alter_loss(monkeypatch, failing_step, lambda loss: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        trained(tmp_path / "broken", name)
+    assert read_checkpoint(tmp_path / "broken/last.ckpt")["global_step"] == (failing_step - 1) // 4 * 4
+    _, resumed = trained(tmp_path / "broken", name)
+    assert resumed == unbroken
+    torch.testing.assert_close(
+        last_weights(tmp_path / "broken"), last_weights(tmp_path / "whole"), rtol=0, atol=0
+    )
+
+
+def test_two_processes_train_on_different_signals(tmp_path):
+    network, record = trained(tmp_path / "two", devices=2)
+    alone, _ = trained(tmp_path / "one")
+    assert validation_error(network) == pytest.approx(record["best_db"], abs=1e-3)
+    assert record["best_db"] < record["start_db"]
+    assert network.schedule() != alone.schedule()
+
+
+def test_tensorboard_gets_the_log(tmp_path):
+    trained(tmp_path, logger="tensorboard", max_steps=1)
+    (events,) = tmp_path.glob("logs/version_0/events.*")
+    assert b"validation/mean_db" in events.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("content", "message"), [({"unrolled_checkpoint_version": 99}, "format 99"), ({}, "not a checkpoint")]
+)
+def test_a_foreign_checkpoint_is_refused(tmp_path, content, message):
+    torch.save(content, tmp_path / "last.ckpt")
+    with pytest.raises(InputError, match=message):
+        read_checkpoint(tmp_path / "last.ckpt")
+
+
+def test_auto_tunes_only_where_the_papers_constants_are_a_poor_start():
+    def resolved(name, problem, eps=None):
+        return resolve_model(
+            {"name": name, "depth": 4, "stepsize": "auto", "eps": eps}, problem, settings_with()
+        )
+
+    own = Problem(DataSpec(k=4, path="A.npy"), seed=0, A=PROBLEM.A)
+    assert resolved("ndrt", PROBLEM)["stepsize"] is None
+    assert resolved("ndrt", own)["stepsize"] > 0
+    assert resolved("ndrtp", PROBLEM)["eps"] > 0
+    assert resolved("ndrtp", PROBLEM, eps=0.123)["eps"] == 0.123

@@ -1,0 +1,53 @@
+"""The ``unrolled`` command. A subcommand's module is imported only when it is asked for."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from unrolled import __version__
+from unrolled.core.errors import InputError
+
+__all__ = ["main"]
+
+# Each command is the module of that name in this package, with a main(arguments).
+_COMMANDS = {
+    "train": "learn a schedule, then compare it with analytic stepsizes and classical solvers",
+    "evaluate": "compare a trained model, or the analytic stepsizes alone, with classical solvers",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status: 0, 2 for bad input, or 1 for a file or package problem.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The command's name and its arguments. By default, those of this process.
+    """
+    argv = list(sys.argv[1:] if argv is None else argv)
+    command = _parser().parse_args(["--version"] if "--version" in argv else argv[:1] or ["--help"]).command
+    try:
+        importlib.import_module(f"unrolled.cli.{command}").main(argv[1:])
+    except (InputError, ImportError, OSError, MemoryError) as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        print(f"unrolled {command}: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="unrolled",
+        description="Recover a nonnegative sparse x from y = A x + e.",
+        epilog="`unrolled COMMAND --help` describes a command.",
+    )
+    parser.add_argument("--version", action="version", version=f"unrolled {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in _COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    return parser

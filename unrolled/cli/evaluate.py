@@ -1,0 +1,16 @@
+"""``unrolled evaluate``. The modules that need torch are imported only once there is a job to run."""
+
+from collections.abc import Sequence
+
+from unrolled.cli.config import Config, launch
+
+
+def main(arguments: Sequence[str]) -> None:
+    """Run the command line."""
+    launch("evaluate", _job, arguments)
+
+
+def _job(config: Config, overridden: Sequence[str]) -> None:
+    from unrolled.cli.evaluation_run import evaluate
+
+    evaluate(config, overridden)

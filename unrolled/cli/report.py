@@ -1,0 +1,28 @@
+"""The comparison that ends both commands."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+
+from unrolled.cli.settings import EvaluationSettings
+from unrolled.data import Problem
+from unrolled.evaluation.comparison import Comparison, compare
+from unrolled.nn.network import Network
+
+
+@dataclass(frozen=True)
+class Run:
+    """What a command made: its folder, the network under study and the comparison."""
+
+    output_dir: Path
+    network: Network
+    comparison: Comparison
+
+
+def report(problem: Problem, network: Network, label: str, settings: EvaluationSettings, folder: Path) -> Run:
+    """Compare the network with its rivals on test signals, print the table and write the files."""
+    comparison = compare(problem, {f"{network.name} {label}": network}, **dataclasses.asdict(settings))
+    comparison.print()
+    comparison.write(folder)
+    print(f"Results are in {folder}")
+    return Run(folder, network, comparison)

@@ -1,0 +1,102 @@
+"""What `train` and `evaluate` share: turning the sections of a config into checked objects."""
+
+import dataclasses
+import inspect
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from unrolled import classic
+from unrolled.cli.config import Config
+from unrolled.core.errors import InputError
+from unrolled.data import DataSpec, Problem
+from unrolled.io import read_matrix
+from unrolled.training.settings import check_choice, check_count, check_positive
+
+Section = TypeVar("Section")
+
+_RESULTS = ("config.yaml", "last.ckpt", "model.pt", "comparison.csv")
+
+
+@dataclasses.dataclass(frozen=True)
+class EvaluationSettings:
+    """The keys of the `evaluation` group, which are the options of `compare`."""
+
+    signals: int
+    classical: list[str]
+    classical_signals: int
+    curve_points: int
+    curve_signals: int
+    tolerance: float
+
+    def __post_init__(self) -> None:
+        for key in ("signals", "classical_signals", "curve_points", "curve_signals"):
+            check_count(f"evaluation.{key}", getattr(self, key))
+        check_positive("evaluation.tolerance", self.tolerance)
+        if not isinstance(self.classical, list):
+            raise InputError(
+                f"evaluation.classical is {self.classical!r}, but must be a list, like [ndrtp,nnls]."
+            )
+        for method in self.classical:
+            check_choice("An entry of evaluation.classical", method, classic.METHODS)
+
+
+def check_keys(given: Collection[str], known: Collection[str], prefix: str = "") -> None:
+    """Refuse a key that was added with ``+`` and would do nothing, or one removed with ``~``."""
+    for key in given:
+        if key not in known:
+            raise InputError(f"{prefix}{key} is not a setting. The settings here are: {', '.join(known)}.")
+    for key in known:
+        if key not in given:
+            raise InputError(f"{prefix}{key} is missing. Give it a value.")
+
+
+def read_section(config: Config, group: str, schema: type[Section]) -> Section:
+    """Build the dataclass whose fields are the keys of `group`."""
+    values = config[group]
+    if not isinstance(values, dict):
+        raise InputError(f"{group} is {values!r}, but is a group of settings. Set {group}.KEY=VALUE.")
+    check_keys(values, inspect.signature(schema).parameters, f"{group}.")
+    return schema(**values)
+
+
+def read_problem(config: Config, A: np.ndarray | None = None) -> Problem:
+    """The problem that ``data`` and ``seed`` describe. A matrix given here stands in for ``data.path``."""
+    spec = read_section(config, "data", DataSpec)
+    if A is None and spec.path is not None:
+        try:
+            A = read_matrix(spec.path, spec.variable, spec.columns)
+        except (InputError, OSError) as error:
+            raise InputError(f"data.path (with data.variable and data.columns): {error}") from error
+    return Problem(spec, config["seed"], A)
+
+
+def unused_folder(config: Config) -> Path:
+    """``output_dir``, unless it holds the results of another run."""
+    if config["output_dir"] in (None, ""):
+        raise InputError("output_dir is empty. Name a folder, or leave it out to get a new one under runs/.")
+    folder = Path(str(config["output_dir"])).expanduser()
+    if folder.is_file():
+        raise InputError(f"output_dir={folder} is a file, but must be a folder.")
+    if any((folder / name).exists() for name in _RESULTS):
+        advice = f", or continue it with resume={folder}" if (folder / "last.ckpt").exists() else ""
+        raise InputError(
+            f"output_dir={folder} already holds a run. Choose another folder, delete it{advice}."
+        )
+    return folder
+
+
+@contextmanager
+def naming_model_keys(model: dict[str, Any]) -> Iterator[None]:
+    """Say a network's complaint about an argument in the user's terms: ``model.depth``, not ``depth``."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+        if message.startswith("model."):
+            raise
+        prefix = "model." if message.partition(" ")[0] in model else "In the model settings: "
+        raise InputError(prefix + message) from error

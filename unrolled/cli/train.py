@@ -1,0 +1,16 @@
+"""``unrolled train``. The modules that need torch are imported only once there is a job to run."""
+
+from collections.abc import Sequence
+
+from unrolled.cli.config import Config, launch
+
+
+def main(arguments: Sequence[str]) -> None:
+    """Run the command line."""
+    launch("train", _job, arguments)
+
+
+def _job(config: Config, overridden: Sequence[str]) -> None:
+    from unrolled.cli.training_run import train
+
+    train(config, overridden)

@@ -1,0 +1,1 @@
+"""Training a network's schedule with Lightning. The commands in `unrolled.cli` are the way in."""

@@ -1,0 +1,106 @@
+"""Lightning's Trainer, set up for one run."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from unrolled.core.errors import InputError, require
+from unrolled.training.checkpoints import LAST, AtomicCheckpointIO, RunCheckpoints, read_checkpoint
+from unrolled.training.data import SignalStreams
+from unrolled.training.module import ScheduleLearner
+from unrolled.training.progress import TrainingProgress
+from unrolled.training.settings import LoggerSettings, TrainerSettings
+
+
+def check_machine(settings: TrainerSettings, logger: LoggerSettings) -> None:
+    """Refuse settings that this machine cannot meet."""
+    if settings.accelerator == "cuda" and settings.devices > torch.cuda.device_count():
+        raise InputError(
+            f"trainer.accelerator=cuda with trainer.devices={settings.devices} needs that many GPUs, but "
+            f"torch sees {torch.cuda.device_count()}. Lower it, or use trainer.accelerator=cpu."
+        )
+    if logger.name == "tensorboard":
+        require("tensorboard", "tensorboard")
+
+
+def fit(
+    learner: ScheduleLearner,
+    streams: SignalStreams,
+    logger: LoggerSettings,
+    folder: Path,
+    run: dict[str, Any],
+) -> dict[str, Any]:
+    """Train, from the last checkpoint in `folder` if it has one, and leave the best weights in the network.
+
+    Parameters
+    ----------
+    run : dict
+        Plain data to keep in every checkpoint: whatever the caller needs to set the run up again.
+
+    Returns
+    -------
+    dict
+        `ScheduleLearner.record` without the weights.
+    """
+    last = folder / LAST
+    if not last.exists() or read_checkpoint(last)["global_step"] < learner.settings.max_steps:
+        with _quiet_lightning():
+            trainer = _trainer(learner.settings, _logger(logger, folder), RunCheckpoints(folder, run))
+            trainer.fit(learner, streams, ckpt_path=last if last.exists() else None, weights_only=True)
+    record = read_checkpoint(last)["record"]  # from the file, because DDP trains in other processes
+    learner.network.load_state_dict(record.pop("best_weights"))
+    return record
+
+
+def _trainer(settings: TrainerSettings, logger: Logger, checkpoints: RunCheckpoints) -> Trainer:
+    # Spawning works from any entry point, even a sweep. The buffers (A and its SVD) never change.
+    parallel = DDPStrategy(start_method="spawn", broadcast_buffers=False)
+    return Trainer(
+        accelerator=settings.accelerator,
+        devices=settings.devices,
+        strategy=parallel if settings.devices > 1 else "auto",
+        precision="64-true" if settings.dtype == "float64" else "32-true",
+        max_steps=settings.max_steps,
+        reload_dataloaders_every_n_epochs=1,
+        num_sanity_val_steps=1,  # the validation before the first step
+        inference_mode=False,
+        log_every_n_steps=1,
+        logger=logger,
+        callbacks=[TrainingProgress(), checkpoints],
+        plugins=[AtomicCheckpointIO()],
+        default_root_dir=checkpoints.folder,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
+
+
+def _logger(settings: LoggerSettings, folder: Path) -> Logger:
+    if settings.name == "tensorboard":
+        return TensorBoardLogger(folder, name="logs", default_hp_metric=False)
+    return CSVLogger(folder, name="logs")
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Hold back Lightning's banners and tips. Errors and other warnings still show."""
+    loggers = [logging.getLogger(f"lightning.{package}") for package in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PossibleUserWarning)
+            warnings.filterwarnings("ignore", message=".*LeafSpec")  # Lightning's use of an old torch name
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

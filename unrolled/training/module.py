@@ -1,0 +1,74 @@
+"""The LightningModule: one optimisation step, one validation, and the best weights so far."""
+
+import copy
+import math
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+
+from unrolled.nn.network import Network
+from unrolled.nn.objectives import mean_db, training_loss
+from unrolled.training.data import Batch, perturbation_generator
+from unrolled.training.settings import TrainerSettings
+
+
+class ScheduleLearner(LightningModule):
+    """Train a network on its mean error in dB.
+
+    Attributes
+    ----------
+    record : dict
+        Kept in every checkpoint: the validation error at the start (``start_db``) and now (``latest_db``),
+        the best one (``best_db``, ``best_step``, ``best_weights``) and the count of ``skipped_steps``.
+    """
+
+    def __init__(self, network: Network, settings: TrainerSettings, seed: int) -> None:
+        super().__init__()
+        self.network = network
+        self.settings = settings
+        self.seed = seed
+        self.record: dict[str, Any] = {"skipped_steps": 0}
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), lr=self.settings.learning_rate)
+
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = self.settings.learning_rate_at(self.global_step)
+
+    def training_step(self, batch: Batch) -> torch.Tensor:
+        generator = perturbation_generator(self.seed, self.global_step, self.global_rank)
+        loss = training_loss(self.network, *batch, generator)
+        self._log("train/mean_db", loss.item())
+        # DDP waits for a gradient of every parameter, and some have none (the first layer's momentum).
+        return loss + 0 * sum(parameter.sum() for parameter in self.parameters())
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # DDP has averaged the gradients by now, so all ranks skip the same steps.
+        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.settings.gradient_clip)
+        if not norm.isfinite():
+            optimizer.zero_grad(set_to_none=True)  # Adam then leaves weights and moments as they are
+            self.record["skipped_steps"] += 1
+
+    def validation_step(self, batch: Batch) -> None:
+        x, y, k = batch
+        error = mean_db(self.network(y, k), x).item()
+        error = math.inf if math.isnan(error) else error
+        self._log("validation/mean_db", error)
+        self.record["latest_db"] = error
+        self.record.setdefault("start_db", error)
+        if self.global_step == 0 or error < self.record["best_db"]:
+            weights = copy.deepcopy(self.network.state_dict())
+            self.record.update(best_db=error, best_step=self.global_step, best_weights=weights)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["record"] = self.record
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.record = checkpoint["record"]
+
+    def _log(self, name: str, value: float) -> None:
+        # Not self.log, which drops the validation made before the first step.
+        for logger in self.loggers:
+            logger.log_metrics({name: value}, step=self.global_step)
