@@ -1,0 +1,53 @@
+"""Workbooks, read with python-calamine."""
+
+import datetime
+import re
+import zipfile
+from typing import BinaryIO
+
+from unrolled.core.errors import require
+from unrolled.core.limits import check_memory
+from unrolled.io.grid import Grid, Row
+from unrolled.io.source import Source
+from unrolled.io.table import Layout, Table
+
+_LAST_CELL = re.compile(rb'<(?:\w+:)?dimension ref="[A-Z]+[0-9]+:([A-Z]{1,3})([0-9]{1,9})"')
+_BYTES_PER_CELL = 128  # calamine's cell, a Python float and its text
+
+
+def read_spreadsheet(file: BinaryIO, source: Source, layout: Layout) -> Table:
+    """Read the sheet named, or the only one that is not empty."""
+    calamine = require("python_calamine", "files")
+    if zipfile.is_zipfile(file):
+        _check_size(file, source)
+    file.seek(0)
+    with calamine.CalamineWorkbook.from_filelike(file) as book:
+        names = [
+            sheet.name for sheet in book.sheets_metadata if sheet.typ == calamine.SheetTypeEnum.WorkSheet
+        ]
+        if source.variable in names:
+            names = [source.variable]
+        sheets = {name: book.get_sheet_by_name(name) for name in names}
+        name = source.choose({name: (s.height, s.width) for name, s in sheets.items() if s.height})
+        cells = sheets[name].to_python(skip_empty_area=False)
+    rows = [Row(number, list(map(_cell_text, row))) for number, row in enumerate(cells, 1)]
+    return Grid(f"{source.path}:{name}", rows, unit="row").table(layout)
+
+
+def _check_size(file: BinaryIO, source: Source) -> None:
+    """Calamine fills in the whole rectangle of a sheet, however few cells the file stores."""
+    with zipfile.ZipFile(file) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+        check_memory(unpacked, f"Unpacking {source.path}", "Save the sheet you need by itself.")
+        for name in archive.namelist():
+            with archive.open(name) as member:
+                last = _LAST_CELL.search(member.read(4096))
+            if last:
+                columns = sum((letter - 64) * 26**power for power, letter in enumerate(reversed(last[1])))
+                source.reserve((int(last[2]), columns), _BYTES_PER_CELL)
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0")
+    return cell.isoformat() if isinstance(cell, datetime.date) else str(cell).strip()

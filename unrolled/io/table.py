@@ -1,0 +1,82 @@
+"""What a file holds, and what a caller can say about how it is laid out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from unrolled.core.errors import InputError
+
+Labels = tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Numbers with their labels.
+
+    Attributes
+    ----------
+    values : ndarray or SciPy sparse array
+        Real, with one to three axes. From a .npy file it is a read-only memory map.
+    row_labels, column_labels : tuple of str, or None
+        The labels of the first and of the last axis.
+    corner : str
+        The heading of the row labels.
+    notes : tuple of str
+        What was assumed in reading, as sentences to show to the user.
+    """
+
+    values: Any
+    row_labels: Labels | None = None
+    column_labels: Labels | None = None
+    corner: str = ""
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        shape = np.shape(self.values)
+        for labels, axis, what in ((self.row_labels, 0, "row"), (self.column_labels, -1, "column")):
+            if labels is not None and (not shape or len(labels) != shape[axis]):
+                raise InputError(f"Got {len(labels)} {what} labels for shape {shape}. Give one a {what}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """How a text file or a spreadsheet is laid out. What is left as None is read from the file.
+
+    Attributes
+    ----------
+    header : bool, optional
+        Whether the first row holds the column labels.
+    index : bool, optional
+        Whether the first column holds the row labels.
+    encoding : str, optional
+        A codec name, such as "cp1251".
+    decimal : {".", ","}, optional
+        The decimal mark. The other mark may then group thousands.
+    """
+
+    header: bool | None = None
+    index: bool | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"The decimal mark must be '.' or ',', not {self.decimal!r}.")
+
+
+def noted(table: Table, *notes: str) -> Table:
+    """The table with more notes."""
+    return replace(table, notes=table.notes + notes)
+
+
+def preview(items: Sequence[object], limit: int = 4) -> str:
+    """The first few items, for a message."""
+    shown = ", ".join(str(item)[:40] for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def shape_text(shape: Sequence[int]) -> str:
+    """A shape as "224 x 501"."""
+    return " x ".join(map(str, shape)) or "a single number"
