@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.random import Generator
 from scipy import sparse
 
+from unrolled.core.arrays import Matrix, column_norms, nonzero, scale_columns
+
 if TYPE_CHECKING:
     from unrolled.data.spec import DataSpec
-
-Matrix: TypeAlias = np.ndarray | sparse.sparray
 
 
 def gaussian(rng: Generator, spec: DataSpec) -> np.ndarray:
@@ -71,6 +71,4 @@ MATRICES: dict[str, Callable[[Generator, DataSpec], Matrix]] = {
 
 def with_unit_columns(A: Matrix) -> Matrix:
     """Scale every column to Euclidean norm 1. A zero column stays zero."""
-    norms = np.sqrt((A * A).sum(axis=0))
-    scaled = A * (1 / np.where(norms > 0, norms, 1))
-    return scaled.tocsc() if sparse.issparse(scaled) else scaled
+    return scale_columns(A, 1 / nonzero(column_norms(A)))

@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from unrolled.core.arrays import Matrix
+from unrolled.core.checks import as_choice, as_count, as_matrix
 from unrolled.core.errors import InputError
-from unrolled.data.matrices import MATRICES, Matrix, with_unit_columns
+from unrolled.data.matrices import MATRICES, with_unit_columns
 from unrolled.data.noise import NOISES
 from unrolled.data.signals import MAGNITUDES, SUPPORTS
-from unrolled.data.spec import DataSpec, is_whole
+from unrolled.data.spec import DataSpec
 
 # These numbers are part of every seed: changing one changes everybody's data.
 MATRIX_STREAM = 0
@@ -56,13 +57,11 @@ class Problem:
     """
 
     def __init__(self, spec: DataSpec, seed: int, A: Any = None, *, matrix_index: int = 0) -> None:
-        if not is_whole(seed, at_least=0):
-            raise InputError(f"seed is {seed!r}, but it must be a whole number of at least 0.")
-        self.seed = seed
+        self.seed = as_count(seed, "seed")
         self._matrix_index = matrix_index
         self._drawn = A is None
         if A is not None:
-            A = _own_matrix(A)
+            A = as_matrix(A)
             # Without its path, a spec checks k and the outliers against the shape.
             replace(spec, m=A.shape[0], n=A.shape[1], path=None, variable=None, columns=None)
             spec = replace(spec, m=A.shape[0], n=A.shape[1])
@@ -100,15 +99,12 @@ class Problem:
         k : int, optional
             In place of `spec.k`.
         """
-        if split not in SPLITS:
-            raise InputError(f"split is {split!r}, but it must be one of {', '.join(SPLITS)}.")
-        if not is_whole(count, at_least=1):
-            raise InputError(f"The number of signals is {count!r}, but it must be a whole number above 0.")
         spec = self.spec
-        if k is not None and not (is_whole(k, at_least=1) and k <= spec.n):
-            raise InputError(f"k is {k!r}, but it must be a whole number from 1 to n = {spec.n}.")
-        rng = self._generator(SPLITS[split], index)
-        low, high = spec.k_range if k is None else (k, k)
+        rng = self._generator(SPLITS[as_choice(split, "split", SPLITS)], index)
+        count = as_count(count, "The number of signals", 1)
+        low, high = spec.k_range if k is None else (as_count(k, "k", 1),) * 2
+        if high > spec.n:
+            raise InputError(f"k is {high}, but must be at most the number of unknowns, n = {spec.n}.")
         support, told = SUPPORTS[spec.support](rng, rng.integers(low, high + 1, size=count), spec.n)
         x = MAGNITUDES[spec.magnitudes](rng, support, spec)
         y = np.ascontiguousarray(x @ self.A.T)
@@ -121,13 +117,5 @@ class Problem:
         return Problem(self.spec, self.seed, matrix_index=self._matrix_index + 1) if self._drawn else self
 
     def _generator(self, stream: int, index: int | tuple[int, ...]) -> np.random.Generator:
-        parts = index if isinstance(index, tuple) else (index,)
-        if not all(is_whole(part, at_least=0) for part in parts):
-            raise InputError(f"The index is {index!r}, but it must be made of whole numbers of at least 0.")
+        parts = [as_count(part, "index") for part in (index if isinstance(index, tuple) else (index,))]
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(stream, *parts)))
-
-
-def _own_matrix(A: Any) -> Matrix:
-    if np.iscomplexobj(A) or np.ndim(A) != 2:
-        raise InputError("A must be a real matrix.")
-    return sparse.csc_array(A, dtype=np.float64) if sparse.issparse(A) else np.array(A, dtype=np.float64)

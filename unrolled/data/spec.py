@@ -1,11 +1,11 @@
 """The description of a family of problems. Its fields are the keys of the Hydra group `data`."""
 
-import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NoReturn
 
+from unrolled.core.checks import as_choice, as_count, as_positive
 from unrolled.core.errors import InputError
 from unrolled.data.matrices import MATRICES
 from unrolled.data.noise import NOISES
@@ -73,11 +73,9 @@ class DataSpec:
     columns: str | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.k, Sequence) and not isinstance(self.k, str):
-            object.__setattr__(self, "k", tuple(self.k))
+        object.__setattr__(self, "k", _as_k(self.k))
         for key in ("m", "n", "degree", "outliers"):
-            if not is_whole(getattr(self, key), at_least=1):
-                self._refuse(key, "a whole number of at least 1")
+            object.__setattr__(self, key, as_count(getattr(self, key), f"data.{key}", 1))
         self._check_matrix()
         self._check_file()
         self._check_signals()
@@ -94,10 +92,11 @@ class DataSpec:
         return bool(self.noise_norm) or self.snr_db is not None or self.l1_snr is not None
 
     def _check_matrix(self) -> None:
-        self._check_choice("matrix", MATRICES)
-        self._check_number("negative_share", 0, 1)
-        self._check_number("density", 0, 1, above=True)
-        self._check_number("condition", 1)
+        as_choice(self.matrix, "data.matrix", MATRICES)
+        self._check_between("negative_share", 0, 1)
+        as_positive(self.density, "data.density")
+        self._check_between("density", 0, 1)
+        self._check_between("condition", 1, 1e16)
         if not isinstance(self.unit_columns, bool):
             self._refuse("unit_columns", "true or false")
         if self.matrix == "left_regular" and self.path is None and self.degree > self.m:
@@ -112,18 +111,15 @@ class DataSpec:
                 raise InputError(f"data.{key} is {value!r}, but there is no file to read. Set data.path too.")
 
     def _check_signals(self) -> None:
-        self._check_choice("magnitudes", MAGNITUDES)
-        self._check_choice("support", SUPPORTS)
-        self._check_number("decay", 0, above=True)
-        ends = self.k_range
-        if len(ends) != 2 or not all(is_whole(end, at_least=1) for end in ends) or ends[0] > ends[1]:
-            self._refuse("k", "a whole number of at least 1, or a range [low,high] of them")
+        as_choice(self.magnitudes, "data.magnitudes", MAGNITUDES)
+        as_choice(self.support, "data.support", SUPPORTS)
+        as_positive(self.decay, "data.decay")
         # The shape of a matrix in a file is not known yet: Problem checks it.
-        if self.path is None and ends[1] > self.n:
+        if self.path is None and self.k_range[1] > self.n:
             self._refuse("k", f"at most the number of unknowns, data.n = {self.n}")
 
     def _check_noise(self) -> None:
-        self._check_choice("noise", NOISES)
+        as_choice(self.noise, "data.noise", NOISES)
         levels = [f"data.{key}" for key in NOISE_LEVELS if getattr(self, key) is not None]
         if len(levels) > 1:
             raise InputError(f"{' and '.join(levels)} each set the noise level. Keep only one.")
@@ -133,30 +129,27 @@ class DataSpec:
                 "Set data.noise_norm, data.snr_db or data.l1_snr."
             )
         if self.noise_norm is not None:
-            self._check_number("noise_norm", 0)
+            as_positive(self.noise_norm, "data.noise_norm", or_zero=True)
         if self.snr_db is not None:
-            self._check_number("snr_db", -400, 400)
+            self._check_between("snr_db", -400, 400)
         if self.l1_snr is not None:
-            self._check_number("l1_snr", 0, above=True)
+            as_positive(self.l1_snr, "data.l1_snr")
         if self.path is None and self.outliers > self.m:
             self._refuse("outliers", f"at most the number of measurements, {self.m}")
 
-    def _check_choice(self, key: str, choices: Collection[str]) -> None:
-        value = getattr(self, key)
-        if not isinstance(value, str) or value not in choices:
-            self._refuse(key, f"one of {', '.join(choices)}")
-
-    def _check_number(self, key: str, low: float, high: float = math.inf, *, above: bool = False) -> None:
+    def _check_between(self, key: str, low: float, high: float) -> None:
         value: Any = getattr(self, key)
-        finite = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-        if not finite or not low <= value <= high or (above and value == low):
-            upper = f" and at most {high}" if high < math.inf else ""
-            self._refuse(key, f"a finite number {'above' if above else 'of at least'} {low}{upper}")
+        if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
+            self._refuse(key, f"a number from {low} to {high}")
 
     def _refuse(self, key: str, needed: str) -> NoReturn:
-        raise InputError(f"data.{key} is {getattr(self, key)!r}, but it must be {needed}.")
+        raise InputError(f"data.{key} is {getattr(self, key)!r}, but must be {needed}.")
 
 
-def is_whole(value: object, *, at_least: int) -> bool:
-    """Whether `value` is an integer, and not a boolean, of at least this size."""
-    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= at_least
+def _as_k(k: Any) -> int | tuple[int, int]:
+    if isinstance(k, str) or not isinstance(k, Sequence):
+        return as_count(k, "data.k", 1)
+    ends = [as_count(end, "An end of data.k", 1) for end in k]
+    if len(ends) != 2 or ends[0] > ends[1]:
+        raise InputError(f"data.k is {ends}, but must be one number or a range [low,high].")
+    return ends[0], ends[1]

@@ -1,0 +1,130 @@
+import csv
+
+import numpy as np
+import pytest
+import torch
+from scipy import optimize
+
+from unrolled import classic
+from unrolled.core.errors import InputError
+from unrolled.core.stepsizes import RULES
+from unrolled.data import DataSpec, Problem
+from unrolled.evaluation.comparison import compare
+from unrolled.nn.registry import build_network
+
+QUICK = {"signals": 12, "classical": ["nnls"], "classical_signals": 4, "curve_points": 2, "curve_signals": 4}
+
+
+def small_problem(**settings):
+    return Problem(DataSpec(**{"m": 30, "n": 60, "k": 5, **settings}), seed=0)
+
+
+def ndrt(problem, **arguments):
+    return build_network("ndrt", problem.A, problem.k, **{"depth": 5, **arguments})
+
+
+def by_method(comparison):
+    return {row["method"]: row for row in comparison.rows}
+
+
+def squared_errors(estimates, x):
+    return np.square(np.array(estimates) - x).sum(axis=1)
+
+
+def mean_db(estimates, x):
+    return np.mean(10 * np.log10(squared_errors(estimates, x) / np.square(x).sum(axis=1)))
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    problem = small_problem(k=[3, 6], snr_db=30)
+    networks = {
+        "mine": ndrt(problem, stepsize=[1, 1.2, 1.4, 1.2, 1], eps=0.2),
+        "other": ndrt(problem, depth=2),
+    }
+    settings = QUICK | {"classical": ["ndrtp", "nnls"], "tolerance": 0.05}
+    return problem.unseen(), compare(problem, networks, **settings)
+
+
+def test_rows(noisy):
+    rows = by_method(noisy[1])
+    rules = [f"rule: {rule}" for rule in RULES]
+    assert list(rows) == ["mine", "other", *rules, "classic.ndrtp", "classic.nnls", "oracle"]
+    assert [row["signals"] for row in rows.values()] == [12] * 7 + [4, 4, 12]
+    assert [rows[label]["iterations"] for label in ("mine", "other", *rules)] == [5, 2, 5, 5, 5, 5, 5]
+
+
+def test_a_rule_is_the_reference_iteration_on_the_unseen_matrix_told_each_k(noisy):
+    unseen, comparison = noisy
+    x, y, k = unseen.draw("test", 0, 12)
+    estimates = [classic.ndrt(unseen.A, y[i], int(k[i]), max_iter=5, tol=0).x for i in range(12)]
+    errors, energies = squared_errors(estimates, x), np.square(x).sum(axis=1)
+    row = by_method(comparison)["rule: paper"]
+    assert row["mean_db"] == pytest.approx(mean_db(estimates, x))
+    assert row["nmse_db"] == pytest.approx(10 * np.log10(errors.sum() / energies.sum()))
+    assert row["success_rate"] == np.mean(errors <= 0.05**2 * energies)
+
+
+def test_nnls_and_the_oracle_see_the_same_signals(noisy):
+    unseen, comparison = noisy
+    x, y, _ = unseen.draw("test", 0, 12)
+    fits = [optimize.nnls(unseen.A, row)[0] for row in y[:4]]
+    oracle = [np.linalg.pinv(unseen.A * (x[i] > 0)) @ y[i] for i in range(12)]
+    assert by_method(comparison)["classic.nnls"]["mean_db"] == pytest.approx(mean_db(fits, x[:4]), abs=1e-3)
+    assert by_method(comparison)["oracle"]["mean_db"] == pytest.approx(mean_db(oracle, x))
+
+
+def test_the_files_agree_with_the_table_and_the_network(noisy, tmp_path):
+    def column(name, key):
+        with (tmp_path / "new" / f"{name}.csv").open() as file:
+            return [float(row[key]) for row in csv.DictReader(file) if row["method"] == "mine"]
+
+    noisy[1].write(tmp_path / "new")
+    assert column("error_by_layer", "mean_db")[-1:] == pytest.approx(column("comparison", "mean_db"))
+    assert column("schedule", "stepsize") == pytest.approx([1, 1.2, 1.4, 1.2, 1])
+    assert column("success_by_k", "k") == [7, 14]
+
+
+def test_a_diverging_network_is_a_row(tmp_path):
+    problem = small_problem(matrix="bernoulli")
+    wild = build_network("rht", problem.A.astype(np.float32), 5, depth=8, stepsize=1e30)
+    comparison = compare(problem, {"wild": wild}, **QUICK)
+    comparison.write(tmp_path)
+    assert comparison.rows[0]["success_rate"] == 0
+    assert comparison.rows[0]["mean_db"] >= 0
+    assert "wild is less accurate than NNLS" in comparison.verdict[1]
+
+
+def test_a_sparse_matrix_and_compressible_signals():
+    problem = small_problem(matrix="left_regular", degree=6, magnitudes="compressible", decay=4, l1_snr=1e6)
+    network = build_network("ndrtp", problem.A.toarray(), problem.k, depth=3)
+    rows = by_method(compare(problem, {"mine": network}, **QUICK))
+    assert rows["oracle"]["mean_db"] < -50
+    assert rows["rule: paper"]["support_recovery"] == rows["mine"]["support_recovery"] > 0
+
+
+def test_the_given_network_is_left_as_it_was():
+    problem = small_problem()
+    network = ndrt(problem, learnable=True)
+    comparison = compare(problem, {"mine": network}, **QUICK | {"classical": []})
+    assert network.training
+    assert torch.equal(network.A, torch.as_tensor(problem.A))
+    assert len(comparison.verdict) == 1
+    assert "oracle" not in by_method(comparison)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"signals": 0},
+        {"curve_points": 1.5},
+        {"classical": ["lasso?"]},
+        {"classical": "nnls"},
+        {"tolerance": 0},
+    ],
+    ids=str,
+)
+def test_a_bad_setting_is_refused_by_name(setting):
+    problem = small_problem()
+    with pytest.raises(InputError, match=next(iter(setting))):
+        compare(problem, {"mine": ndrt(problem)}, **setting)

@@ -1,0 +1,105 @@
+import csv
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from scipy import stats
+
+from unrolled.evaluation import report_plots
+from unrolled.evaluation.plots import draw_lines, line_styles, panels
+from unrolled.evaluation.report import Comparison
+from unrolled.evaluation.scores import Score
+from unrolled.evaluation.tables import write_csv
+from unrolled.evaluation.verdict import best, standing
+
+AWKWARD_LABEL = r"=[/b] $\x$"
+
+
+def score(label, error_db, kind="network"):
+    errors = np.array(error_db, dtype=float)
+    ones = np.ones(len(errors))
+    return Score(label, kind, errors, ones, errors <= -80, ones, iterations=1000, seconds=len(errors) * 1.5)
+
+
+def comparison(label):
+    scores = [
+        score(label, [-90, -20] * 128),
+        score("rule: spectral", [np.inf, -3] * 128, "rule"),
+        score("classic.nnls", [-300] * 32, "classical"),
+    ]
+    return Comparison(
+        "A $setting",
+        1e-4,
+        scores,
+        error_by_layer=[{"method": label, "layer": 1, "mean_db": np.inf}],
+        schedule=[{"method": label, "layer": 1}],
+        success_by_k=[{"k": 3, **scores[0].summary()}],
+    )
+
+
+def test_csv_keeps_formulas_as_text_and_numbers_as_numbers(tmp_path):
+    write_csv(tmp_path / "a.csv", [{"method": "=SUM(A1)", "db": -1 / 3}, {"method": "a,b", "eps": 2}])
+    with (tmp_path / "a.csv").open() as file:
+        assert list(csv.reader(file)) == [
+            ["method", "db", "eps", "format_version"],
+            ["'=SUM(A1)", repr(-1 / 3), "", "1"],
+            ["a,b", "", "2", "1"],
+        ]
+
+
+@pytest.mark.parametrize("label", [AWKWARD_LABEL, "a very long label for a network " * 3])
+def test_the_table_fits_80_columns_with_every_figure_whole(label, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    comparison(label).print()
+    text = capsys.readouterr().out
+    assert max(map(len, text.splitlines())) <= 80
+    assert "…" not in text
+    assert all(part in text for part in (label[:10], "diverged", "-300.0", "100 (89-100)", "rule: spectral"))
+
+
+def test_a_legend_shows_labels_as_given(tmp_path):
+    labels = ["_private", "$1 or $2"]
+    with panels(tmp_path / "a.png", "title") as (axes,):
+        draw_lines(
+            axes, [{"method": label, "k": 1, "y": 2} for label in labels], "k", "y", line_styles(labels)
+        )
+    assert [text.get_text() for text in axes.figure.legends[0].get_texts()] == ["_private", r"\$1 or \$2"]
+    assert imread(tmp_path / "a.png").std() > 0
+
+
+def test_a_failure_while_writing_leaves_the_earlier_comparison_whole(tmp_path, monkeypatch):
+    def full_disk(*arguments):
+        raise OSError("No space left on device")
+
+    comparison(AWKWARD_LABEL).write(tmp_path)
+    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+    monkeypatch.setattr(report_plots, "plot_success_by_k", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        comparison("later").write(tmp_path)
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
+    assert len(before) == 8
+
+
+@pytest.mark.parametrize("shift", np.linspace(-1.5, 1.5, 13))
+def test_a_difference_is_claimed_as_a_paired_t_test_would(shift):
+    rng = np.random.default_rng(0)
+    rival = rng.uniform(-60, -10, 12)
+    own = rival + shift + rng.standard_normal(12)
+    test = stats.ttest_rel(own, rival)
+    expected = (
+        "not measurably" if test.pvalue > 0.05 else "more accurate" if test.statistic < 0 else "less acc"
+    )
+    assert expected in standing(score("own", own), score("rival", rival), "rival")
+
+
+def test_the_verdict_uses_only_the_signals_that_both_were_given():
+    assert standing(score("own", [-20, -20, -99, -99]), score("nnls", [-90, -90]), "NNLS") == (
+        "own is less accurate than NNLS: -20.0 dB against -90.0 dB, "
+        "and 0 against 2 of the same 2 signals recovered."
+    )
+
+
+def test_rounding_decides_nothing():
+    single, double = score("float32", [-130] * 8), score("float64", [-300] * 8)
+    assert "not measurably different" in standing(single, double, "float64")
+    assert best([score("misses one", [-300] * 7 + [-5]), single]) is single

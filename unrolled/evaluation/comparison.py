@@ -1,0 +1,151 @@
+"""Learned against analytic stepsizes against classical solvers, on the same test signals."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from unrolled import classic
+from unrolled.core.checks import as_choice, as_count, as_positive
+from unrolled.core.errors import InputError
+from unrolled.data import Problem
+from unrolled.evaluation import contenders
+from unrolled.evaluation.contenders import Contender
+from unrolled.evaluation.report import Comparison
+from unrolled.evaluation.tables import Record
+from unrolled.evaluation.verdict import best
+from unrolled.nn.network import Network
+
+__all__ = ["Comparison", "compare"]
+
+# The methods whose fast path is quick enough to run at every k of the curve, even where they fail.
+CURVE_SOLVERS = ("ndrt", "ndrtp")
+
+
+def compare(
+    problem: Problem,
+    networks: Mapping[str, Network],
+    *,
+    signals: int = 256,
+    classical: Sequence[str] = ("ndrt", "ndrtp", "rht", "rhtp", "nnls"),
+    classical_signals: int = 32,
+    curve_points: int = 7,
+    curve_signals: int = 32,
+    tolerance: float = 1e-4,
+) -> Comparison:
+    """Compare networks with the analytic stepsize rules and with classical solvers.
+
+    Everything runs on the test stream of ``problem.unseen()``: on a new matrix, unless it is your own.
+
+    Parameters
+    ----------
+    problem : Problem
+    networks : mapping from label to Network
+        The first is the one under study: the rules run its iteration at its depth.
+    signals : int
+        The number of test signals.
+    classical : sequence of str
+        Names in `unrolled.classic.METHODS`.
+    classical_signals : int
+        The slow reference solvers get only this many of the test signals, from the first on.
+    curve_points, curve_signals : int
+        The number of values of k in the curve of success by k, and of signals at each.
+    tolerance : float
+        The largest relative error that counts as a recovery.
+
+    Returns
+    -------
+    Comparison
+    """
+    signals = as_count(signals, "signals", 1)
+    classical_signals = as_count(classical_signals, "classical_signals", 1)
+    curve_points = as_count(curve_points, "curve_points", 1)
+    curve_signals = as_count(curve_signals, "curve_signals", 1)
+    _check_settings(networks, classical, tolerance)
+    unseen = problem.unseen()
+    test = unseen.draw("test", 0, signals)
+
+    given = {label: contenders.bound_to(network, unseen.A) for label, network in networks.items()}
+    rules = contenders.rule_networks(next(iter(given.values())), unseen)
+    if repeated := given.keys() & rules.keys():
+        raise InputError(f"The label {min(repeated)!r} is that of a rule's row. Give the network another.")
+    layered = given | rules
+    entries = [
+        contenders.network_contender(label, "network" if label in given else "rule", network)
+        for label, network in layered.items()
+    ]
+    for entry in entries:
+        entry.run(test.first(2))  # Compilation is no part of the time a signal.
+    scores = [entry.score(test, tolerance) for entry in entries]
+    few = test.first(classical_signals)
+    scores += [contenders.classical_contender(name, unseen.A).score(few, tolerance) for name in classical]
+    if unseen.spec.noisy:
+        scores.append(contenders.oracle_contender(unseen.A).score(test, tolerance))
+
+    on_curve = set(given)
+    if rules:
+        on_curve |= {"rule: paper", best(score for score in scores if score.kind == "rule").label}
+    curves = [entry for entry in entries if entry.label in on_curve]
+    curves += [contenders.fast_contender(name, unseen.A) for name in CURVE_SOLVERS if name in classical]
+
+    return Comparison(
+        setting=_describe(problem, unseen),
+        tolerance=tolerance,
+        scores=scores,
+        error_by_layer=[
+            {"method": label, "layer": layer, "mean_db": error}
+            for label, network in layered.items()
+            for layer, error in enumerate(contenders.mean_db_by_layer(network, test), start=1)
+        ],
+        schedule=[record for label, network in layered.items() for record in _schedule(label, network)],
+        success_by_k=_success_by_k(unseen, curves, curve_points, curve_signals, tolerance),
+    )
+
+
+def _schedule(label: str, network: Network) -> list[Record]:
+    columns = network.schedule()
+    return [
+        {"method": label, "layer": index + 1, **{name: values[index] for name, values in columns.items()}}
+        for index in range(network.depth)
+    ]
+
+
+def _success_by_k(
+    problem: Problem, entries: Sequence[Contender], points: int, count: int, tolerance: float
+) -> list[Record]:
+    records: list[Record] = []
+    for k in _curve_sparsities(problem, points):
+        signals = problem.draw("test", (1, k), count, k=k)
+        for entry in entries:
+            summary = dict(entry.score(signals, tolerance).summary())
+            # These runs are not warmed up, so their times would mislead.
+            del summary["ms_per_signal"]
+            records.append({"k": k, **summary})
+    return records
+
+
+def _curve_sparsities(problem: Problem, points: int) -> list[int]:
+    """Evenly spaced values to well past the problem's own k, but not far into where every method fails."""
+    spec = problem.spec
+    own = spec.k_range[1]
+    highest = max(own, min(math.ceil(2.25 * own), math.ceil(0.6 * spec.m), spec.n))
+    return sorted({math.ceil(k) for k in np.arange(1, points + 1) * highest / points})
+
+
+def _describe(problem: Problem, unseen: Problem) -> str:
+    spec = problem.spec
+    matrix = "Your own matrix" if unseen is problem else f"Unseen {spec.matrix} matrix"
+    k = " to ".join(map(str, dict.fromkeys(spec.k_range)))
+    noise = f"{spec.noise} noise" if spec.noisy else "no noise"
+    return f"{matrix}, {spec.m} x {spec.n}, k = {k}, {noise}"
+
+
+def _check_settings(networks: Mapping[str, Network], classical: Sequence[str], tolerance: float) -> None:
+    if not networks:
+        raise InputError("networks is empty, but a comparison needs at least one: pass {label: network}.")
+    if isinstance(classical, str):
+        raise InputError(f"classical is {classical!r}, but must be a list of names. Pass [{classical}].")
+    for name in classical:
+        as_choice(name, "A name in classical", classic.METHODS)
+    if as_positive(tolerance, "tolerance") >= 1:
+        raise InputError(f"tolerance is {tolerance}, but must be below 1, or x = 0 would count as recovered.")

@@ -1,0 +1,88 @@
+"""One look for every plot. It uses no pyplot, so it needs no display and leaves the user's figures alone."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import cycle
+from typing import Any, TypeAlias
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from unrolled.core.atomic import atomic_path
+from unrolled.evaluation.tables import Record
+
+Styles: TypeAlias = dict[str, dict[str, Any]]
+
+# Okabe and Ito's colour-blind-safe palette, without its faint yellow. Markers tell lines apart in grey too,
+# and their number shares no factor with the number of colours, so a pair is slow to repeat.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00", "#000000")
+MARKERS = "os^vDPX*<"
+STYLE = {
+    "axes.grid": True,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "grid.alpha": 0.3,
+    "legend.frameon": False,
+    "lines.markersize": 4.5,
+    "savefig.dpi": 150,
+}
+
+
+def line_styles(labels: Iterable[str]) -> Styles:
+    """A colour and a marker for each distinct label, to keep it recognisable from one plot to the next."""
+    looks = zip(dict.fromkeys(labels), cycle(COLOURS), cycle(MARKERS))
+    return {label: {"color": colour, "marker": marker} for label, colour, marker in looks}
+
+
+@contextmanager
+def panels(path: str | os.PathLike[str], title: str, count: int = 1) -> Iterator[list[Axes]]:
+    """Yield `count` axes side by side; then add one legend for all of them and save the figure."""
+    with matplotlib.style.context(["default", STYLE]):
+        figure = Figure(figsize=(4 + 3.5 * count, 4.2), layout="constrained")
+        axes = list(figure.subplots(1, count, squeeze=False)[0])
+        yield axes
+        figure.suptitle(plain(title))
+        lines = {line.get_gid(): line for panel in axes for line in panel.lines if line.get_gid()}
+        if lines:
+            _add_legend(figure, lines)
+        with atomic_path(path) as temporary:
+            figure.savefig(temporary)
+
+
+def draw_lines(
+    axes: Axes,
+    records: Sequence[Record],
+    x: str,
+    y: str,
+    styles: Styles,
+    band: tuple[str, str] | None = None,
+) -> None:
+    """Draw column `y` against `x`, one line for each "method", shaded between the two columns of `band`."""
+    for label, style in styles.items():
+        own = [record for record in records if record["method"] == label and y in record]
+        if not own:
+            continue
+        across = [record[x] for record in own]
+        axes.plot(across, np.ma.masked_invalid([record[y] for record in own]), gid=label, **style)
+        if band is not None:
+            low, high = ([record[edge] for record in own] for edge in band)
+            axes.fill_between(across, low, high, color=style["color"], alpha=0.12, linewidth=0)
+    if all(isinstance(record[x], int) for record in records):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+
+
+def plain(label: str) -> str:
+    """Keep Matplotlib from reading the dollar signs in a label as mathematics."""
+    return label.replace("$", r"\$")
+
+
+def _add_legend(figure: Figure, lines: dict[Any, Line2D]) -> None:
+    # Labels are set afterwards, because a legend drops those that start with an underscore.
+    legend = figure.legend(list(lines.values()), [""] * len(lines), loc="outside right center")
+    for text, label in zip(legend.get_texts(), lines, strict=True):
+        text.set_text(plain(label))

@@ -1,0 +1,126 @@
+"""The outcome of a comparison, in the terminal and on disk."""
+
+import math
+import os
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
+from pathlib import Path
+
+from rich.console import Console
+from rich.text import Text
+
+from unrolled.core.atomic import atomic_path
+from unrolled.evaluation import report_plots
+from unrolled.evaluation.plots import line_styles
+from unrolled.evaluation.scores import Score
+from unrolled.evaluation.tables import Record, text_table, write_csv
+from unrolled.evaluation.verdict import best, standing
+
+HEADERS = (
+    "method",
+    "signals",
+    "mean\ndB",
+    "NMSE\ndB",
+    "success %\n(95% CI)",
+    "support\n%",
+    "iters",
+    "ms a\nsignal",
+)
+NOTES = {
+    "rule": "rule: the first network's iteration and depth with constant parameters.",
+    "classical": "classic: the plain NumPy references, run to their own stop, set-up included.",
+    "oracle": "oracle: least squares on the true support.",
+}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What `compare` measured.
+
+    Attributes
+    ----------
+    setting : str
+        The problem, in a line.
+    tolerance : float
+        The largest relative error that counted as a recovery.
+    scores : list of Score
+        Each method's results signal by signal, starting with the network under study.
+    error_by_layer, schedule, success_by_k : list of dict
+        The rows of the CSV files of these names.
+    """
+
+    setting: str
+    tolerance: float
+    scores: list[Score]
+    error_by_layer: list[Record]
+    schedule: list[Record]
+    success_by_k: list[Record]
+
+    @property
+    def rows(self) -> list[Record]:
+        """The rows of the table and of comparison.csv, one a method."""
+        return [score.summary() for score in self.scores]
+
+    @property
+    def verdict(self) -> list[str]:
+        """How the first network stands against the best rule and against NNLS, where those were run."""
+        studied, sentences = self.scores[0], []
+        if rules := [score for score in self.scores if score.kind == "rule"]:
+            rule = best(rules)
+            sentences.append(standing(studied, rule, f"the best rule ({rule.label.removeprefix('rule: ')})"))
+        sentences += [
+            standing(studied, score, "NNLS") for score in self.scores if score.label == "classic.nnls"
+        ]
+        return sentences
+
+    def print(self) -> None:
+        """Print the table and the verdict."""
+        sections = {kind: list(map(_cells, rows)) for kind, rows in groupby(self.rows, itemgetter("kind"))}
+        console = Console()
+        console.print(Text(self.setting, style="bold"))
+        console.print(text_table(HEADERS, sections.values()))
+        console.print()
+        notes = [f"success: a relative error of at most {self.tolerance:g}."]
+        notes += [note for kind, note in NOTES.items() if kind in sections]
+        console.print(Text("\n".join(notes), style="dim"))
+        if self.verdict:
+            console.print(Text("\n".join(["", *self.verdict])))
+
+    def write(self, output_dir: str | os.PathLike[str]) -> None:
+        """Write comparison, error_by_layer, schedule and success_by_k, each as CSV and as PNG.
+
+        No file is replaced until all eight are ready, so a failure leaves an earlier comparison whole.
+        """
+        outputs = {
+            "comparison": (self.rows, report_plots.plot_comparison),
+            "error_by_layer": (self.error_by_layer, report_plots.plot_error_by_layer),
+            "schedule": (self.schedule, report_plots.plot_schedule),
+            "success_by_k": (self.success_by_k, report_plots.plot_success_by_k),
+        }
+        styles = line_styles(record["method"] for record in self.error_by_layer + self.success_by_k)
+        with ExitStack() as staged:
+            for name, (records, plot) in outputs.items():
+                write_csv(staged.enter_context(atomic_path(Path(output_dir, f"{name}.csv"))), records)
+                picture = staged.enter_context(atomic_path(Path(output_dir, f"{name}.png")))
+                plot(picture, self.setting, records, styles)
+
+
+def _cells(row: Record) -> list[str]:
+    rate, low, high = (100 * row[key] for key in ("success_rate", "success_low", "success_high"))
+    return [
+        row["method"],
+        str(row["signals"]),
+        "diverged" if row["diverged"] else f"{row['mean_db']:.1f}",
+        f"{row['nmse_db']:.1f}" if math.isfinite(row["nmse_db"]) else "-",
+        f"{_percent(rate)} ({math.floor(low + 1e-9)}-{math.ceil(high - 1e-9)})",
+        f"{100 * row['support_recovery']:.1f}",
+        f"{row['iterations']:.0f}",
+        f"{row['ms_per_signal']:.{2 if row['ms_per_signal'] < 10 else 0}f}",
+    ]
+
+
+def _percent(rate: float) -> int:
+    """Round, but show 0 only for none and 100 only for all."""
+    return round(rate if rate in (0, 100) else min(max(rate, 1), 99))

@@ -1,0 +1,78 @@
+"""The four pictures of a comparison. Each is drawn from the rows of the CSV file of the same name."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from unrolled.evaluation.plots import Styles, draw_lines, panels, plain
+from unrolled.evaluation.tables import Record
+
+ERROR_LABEL = "mean error (dB)"
+SUCCESS_LABEL = "success rate, with 95% interval"
+# An estimate ten times the size of the signal is simply wrong; showing more would flatten the other lines.
+HIGHEST_DB = 20.0
+NEUTRAL = {"color": "#808080"}
+
+
+def plot_comparison(path: Path, title: str, records: Sequence[Record], styles: Styles) -> None:
+    """Error, success rate and time, with one row a method."""
+
+    def column(name: str) -> np.ndarray:
+        return np.array([record[name] for record in records])
+
+    rows = np.arange(len(records))
+    colours = [styles.get(record["method"], NEUTRAL)["color"] for record in records]
+    errors = column("mean_db")
+    with panels(path, title, 3) as (error, success, time):
+        bars = error.barh(rows, np.minimum(errors, HIGHEST_DB), color=colours)
+        error.bar_label(bars, [f"{db:.1f}" if np.isfinite(db) else "diverged" for db in errors], padding=3)
+        error.use_sticky_edges = False
+        error.margins(x=0.22)
+        error.set(xlabel=ERROR_LABEL)
+        success.hlines(rows, column("success_low"), column("success_high"), colors=colours)
+        success.scatter(column("success_rate"), rows, color=colours)
+        success.set(xlabel=SUCCESS_LABEL, xlim=(-0.03, 1.03))
+        time.scatter(column("ms_per_signal"), rows, color=colours)
+        time.set(xlabel="ms a signal", xscale="log")
+        for axes in (error, success, time):
+            axes.set(yticks=rows, yticklabels=[], ylim=(len(rows) - 0.4, -0.6), axisbelow=True)
+        error.set_yticklabels([plain(record["method"]) for record in records])
+
+
+def plot_error_by_layer(path: Path, title: str, records: Sequence[Record], styles: Styles) -> None:
+    """The mean error after each layer."""
+    with panels(path, title) as (axes,):
+        _draw_errors(axes, records, "layer", styles)
+
+
+def plot_schedule(path: Path, title: str, records: Sequence[Record], styles: Styles) -> None:
+    """Each parameter by layer, with the constants of the rules for comparison."""
+    columns = dict.fromkeys(name for record in records for name in record)
+    parameters = [name for name in columns if name not in ("method", "layer")]
+    with panels(path, title, max(len(parameters), 1)) as axes:
+        if not parameters:
+            axes[0].set_axis_off()
+            axes[0].text(0.5, 0.5, "These networks have no schedule.", ha="center")
+        for panel, name in zip(axes, parameters, strict=False):
+            draw_lines(panel, records, "layer", name, styles)
+            values = [record[name] for record in records if name in record]
+            spans_decades = min(values) > 0 and max(values) > 30 * min(values)
+            panel.set(xlabel="layer", ylabel=plain(name), yscale="log" if spans_decades else "linear")
+
+
+def plot_success_by_k(path: Path, title: str, records: Sequence[Record], styles: Styles) -> None:
+    """The success rate by k, and the error, which still tells methods apart when noise rules success out."""
+    with panels(path, title, 2) as (success, error):
+        draw_lines(success, records, "k", "success_rate", styles, band=("success_low", "success_high"))
+        success.set(xlabel="k", ylabel=SUCCESS_LABEL, ylim=(-0.03, 1.03))
+        _draw_errors(error, records, "k", styles)
+
+
+def _draw_errors(axes: Axes, records: Sequence[Record], x: str, styles: Styles) -> None:
+    draw_lines(axes, records, x, "mean_db", styles)
+    axes.set(xlabel=x, ylabel=ERROR_LABEL)
+    lowest = min(record["mean_db"] for record in records)
+    if lowest < HIGHEST_DB < axes.get_ylim()[1]:
+        axes.set_ylim(lowest - 0.05 * (HIGHEST_DB - lowest), HIGHEST_DB)

@@ -1,0 +1,46 @@
+"""Plain sentences on how one method stands against another, computed from paired errors."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.special import stdtrit
+
+from unrolled.evaluation.scores import Score
+
+# Below this, errors tell float32 from float64 and not one method from another, so they count as equal.
+ROUNDING_DB = -100.0
+# Divergence counts as the loss of one signal, by a wide but finite margin.
+DIVERGED_DB = 100.0
+
+
+def best(scores: Iterable[Score]) -> Score:
+    """The score with the lowest mean error, not counting differences in rounding."""
+    return min(scores, key=lambda score: _meaningful_db(score).mean())
+
+
+def standing(score: Score, rival: Score, rival_name: str) -> str:
+    """Say whether `score` is more or less accurate than `rival`, on the signals that both were given.
+
+    A difference is claimed only if a paired t-test on the errors in dB finds it at the 5% level.
+    """
+    count = min(len(score.error_db), len(rival.error_db))
+    gains = _meaningful_db(rival)[:count] - _meaningful_db(score)[:count]
+    margin = stdtrit(count - 1, 0.975) * gains.std(ddof=1) / np.sqrt(count) if count > 1 else np.inf
+    if abs(gains.mean()) <= margin:
+        relation = "is not measurably different from"
+    else:
+        relation = "is more accurate than" if gains.mean() > 0 else "is less accurate than"
+    errors = " against ".join(_mean_error(side.error_db[:count]) for side in (score, rival))
+    successes = " against ".join(str(side.recovered[:count].sum()) for side in (score, rival))
+    return (
+        f"{score.label} {relation} {rival_name}: {errors}, "
+        f"and {successes} of the same {count} signals recovered."
+    )
+
+
+def _meaningful_db(score: Score) -> np.ndarray:
+    return np.clip(score.error_db, ROUNDING_DB, DIVERGED_DB)
+
+
+def _mean_error(error_db: np.ndarray) -> str:
+    return f"{error_db.mean():.1f} dB" if np.isfinite(error_db).all() else "divergence"
