@@ -1,4 +1,4 @@
-"""The same as ``unrolled evaluate``. Settings are Hydra overrides of conf/evaluate.yaml; --help lists them."""
+"""The same as ``unrolled evaluate``. Arguments override conf/evaluate.yaml; --help lists them."""
 
 import sys
 

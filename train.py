@@ -1,4 +1,4 @@
-"""The same as ``unrolled train``. Settings are Hydra overrides of conf/train.yaml; --help lists them."""
+"""The same as ``unrolled train``. Arguments override conf/train.yaml; --help lists them."""
 
 import sys
 

@@ -6,3 +6,4 @@ eps: null
 learnable: true
 tied: false
 momentum: false
+width: null

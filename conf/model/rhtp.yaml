@@ -5,3 +5,4 @@ stepsize: auto
 learnable: true
 tied: false
 momentum: false
+width: null

@@ -11,17 +11,17 @@ import numpy as np
 
 from unrolled import classic
 from unrolled.cli.config import Config
+from unrolled.core.checks import as_choice, as_count, as_positive
 from unrolled.core.errors import InputError
 from unrolled.data import DataSpec, Problem
 from unrolled.io import read_matrix
-from unrolled.training.settings import check_choice, check_count, check_positive
 
 Section = TypeVar("Section")
 
 _RESULTS = ("config.yaml", "last.ckpt", "model.pt", "comparison.csv")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class EvaluationSettings:
     """The keys of the `evaluation` group, which are the options of `compare`."""
 
@@ -34,14 +34,17 @@ class EvaluationSettings:
 
     def __post_init__(self) -> None:
         for key in ("signals", "classical_signals", "curve_points", "curve_signals"):
-            check_count(f"evaluation.{key}", getattr(self, key))
-        check_positive("evaluation.tolerance", self.tolerance)
+            setattr(self, key, as_count(getattr(self, key), f"evaluation.{key}", minimum=1))
+        if as_positive(self.tolerance, "evaluation.tolerance") >= 1:
+            raise InputError(
+                f"evaluation.tolerance is {self.tolerance}, but must be a relative error below 1."
+            )
         if not isinstance(self.classical, list):
             raise InputError(
                 f"evaluation.classical is {self.classical!r}, but must be a list, like [ndrtp,nnls]."
             )
         for method in self.classical:
-            check_choice("An entry of evaluation.classical", method, classic.METHODS)
+            as_choice(method, "An entry of evaluation.classical", classic.METHODS)
 
 
 def check_keys(given: Collection[str], known: Collection[str], prefix: str = "") -> None:

@@ -17,13 +17,14 @@ from unrolled.cli.settings import (
     read_section,
     unused_folder,
 )
+from unrolled.core.checks import as_count
 from unrolled.core.errors import InputError
 from unrolled.nn.model_file import save
 from unrolled.training.checkpoints import LAST, read_checkpoint
 from unrolled.training.data import SignalStreams
 from unrolled.training.loop import check_machine, fit
 from unrolled.training.module import ScheduleLearner
-from unrolled.training.settings import LoggerSettings, TrainerSettings, check_count
+from unrolled.training.settings import LoggerSettings, TrainerSettings
 from unrolled.training.start import resolve_model, untrained_network
 
 _KEYS = ("data", "model", "trainer", "logger", "evaluation", "seed", "output_dir", "resume")
@@ -50,8 +51,8 @@ def train(config: Config, overridden: Sequence[str] = ()) -> Run:
     saved = checkpoint["run"]
     resumed = saved["config"] | {"output_dir": str(folder)}
     if "trainer.max_steps" in overridden:
-        check_count("trainer.max_steps", config["trainer"]["max_steps"], least=checkpoint["global_step"])
-        resumed["trainer"]["max_steps"] = config["trainer"]["max_steps"]
+        steps = as_count(config["trainer"]["max_steps"], "trainer.max_steps", checkpoint["global_step"])
+        resumed["trainer"]["max_steps"] = steps
     for key in overridden:
         if key != "resume" and (key == "experiment" or lookup(config, key) != lookup(resumed, key)):
             raise InputError(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
+from torch.utils.data import DataLoader, TensorDataset
 
 from unrolled.data import Problem
 from unrolled.training.settings import TrainerSettings
@@ -66,6 +67,7 @@ class SignalStreams(LightningDataModule):
         stop = min(start + self.settings.validate_every, self.settings.max_steps)
         return TrainingBatches(self.problem, self.settings, range(start, stop), self.trainer.global_rank)
 
-    def val_dataloader(self) -> Iterator[Batch]:
+    def val_dataloader(self) -> DataLoader:
         # Every rank gets the same signals, so all agree on the best weights without a word between them.
-        return iter([validation_batch(self.problem, self.settings)])
+        signals = TensorDataset(*validation_batch(self.problem, self.settings))
+        return DataLoader(signals, batch_size=len(signals))

@@ -72,6 +72,7 @@ def _trainer(settings: TrainerSettings, logger: Logger, checkpoints: RunCheckpoi
         max_steps=settings.max_steps,
         reload_dataloaders_every_n_epochs=1,
         num_sanity_val_steps=1,  # the validation before the first step
+        use_distributed_sampler=False,
         inference_mode=False,
         log_every_n_steps=1,
         logger=logger,

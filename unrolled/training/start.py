@@ -5,32 +5,32 @@ from typing import Any
 import torch
 from scipy import sparse
 
+from unrolled.core.checks import as_choice
 from unrolled.data import Problem
 from unrolled.nn.network import Network
 from unrolled.nn.registry import NETWORKS, build_network
 from unrolled.nn.tuning import tuned_constants
 from unrolled.training.data import validation_batch
-from unrolled.training.settings import TrainerSettings, check_choice, check_count
+from unrolled.training.settings import TrainerSettings
 
 
 def resolve_model(model: dict[str, Any], problem: Problem, settings: TrainerSettings) -> dict[str, Any]:
-    """Replace a stepsize of ``auto`` or ``tuned`` in the `model` settings, which no network can do alone.
+    """Replace a stepsize of ``auto`` or ``tuned`` in the `model` settings, on the validation stream.
 
     ``auto`` is the paper's constants where they are a good start: on a Gaussian matrix, for a network with
-    true gradients. Elsewhere it is ``tuned``. An eps that the user gave is kept.
+    true gradients. Elsewhere it is ``tuned``.
     """
     name, stepsize = model["name"], model.get("stepsize")
-    check_choice("model.name", name, NETWORKS)
+    as_choice(name, "model.name", NETWORKS)
     if not NETWORKS[name].has_stepsize_rules or stepsize not in ("auto", "tuned"):
         return model
     gaussian = problem.spec.path is None and problem.spec.matrix == "gaussian"
     if stepsize == "auto" and gaussian and not NETWORKS[name].gradient_free:
         return model | {"stepsize": None}
-    check_count("model.depth", model["depth"])
+    if model.get("eps") is not None:
+        return model | {"stepsize": "tuned"}  # the network's own search is the one that holds eps fixed
     x, y, k = validation_batch(problem, settings)
-    tuned = tuned_constants(name, _matrix(problem, settings.dtype), k, model["depth"], x, y)
-    given = {key: value for key, value in model.items() if value is not None and key != "stepsize"}
-    return model | tuned | given
+    return model | tuned_constants(name, _matrix(problem, settings.dtype), k, model["depth"], x, y)
 
 
 def untrained_network(model: dict[str, Any], problem: Problem, dtype: str) -> Network:
