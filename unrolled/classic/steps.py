@@ -1,0 +1,56 @@
+"""The pieces that thresholding iterations are made of."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.linalg import cg
+
+from unrolled.core.arrays import Array, Matrix, nonzero, norms, operator
+from unrolled.core.spectrum import Spectrum
+
+_CG_TOLERANCE = 1e-13
+
+
+def largest(scores: Array, k: int) -> Array:
+    """The indices of the k largest scores, in rising order. Ties go to the lowest index."""
+    if not 0 < k < len(scores):
+        return np.arange(min(k, len(scores)))
+    threshold = np.partition(scores, -k)[-k]
+    chosen = scores > threshold
+    chosen[np.flatnonzero(scores == threshold)[: k - chosen.sum()]] = True
+    return np.flatnonzero(chosen)
+
+
+def keep_largest(u: Array, k: int) -> Array:
+    """The hard threshold H_k: u with all but its k entries of largest magnitude set to zero."""
+    support = largest(np.abs(u), k)
+    x = np.zeros_like(u)
+    x[support] = u[support]
+    return x
+
+
+def relu(u: Array) -> Array:
+    return np.maximum(u, 0)
+
+
+def newton_direction(
+    A: Matrix, accuracy: float = _CG_TOLERANCE
+) -> tuple[Callable[[Array, float], Array], Spectrum]:
+    """The map (r, eps) -> (A'A + eps I)^-1 A' r, and A's spectrum.
+
+    An array is factorised once by a thin SVD. Anything else takes conjugate gradients, to a relative
+    `accuracy`, on the equal form A' (A A' + eps I)^-1 r.
+    """
+    if isinstance(A, np.ndarray):
+        U, s, Vt = np.linalg.svd(A, full_matrices=False)
+        return lambda r, eps: (r @ U * s / (s**2 + eps)) @ Vt, Spectrum.from_singular_values(A.shape, s)
+
+    def newton(r: Array, eps: float) -> Array:
+        def regularised(v: Array) -> Array:
+            return A @ (A.T @ v) + eps * v
+
+        size = nonzero(norms(r))
+        v, _ = cg(operator((len(r), len(r)), regularised, regularised), r / size, rtol=accuracy)
+        return size * (A.T @ v)
+
+    return newton, Spectrum.of(A)

@@ -1,0 +1,82 @@
+"""Array types, and the few operations that differ between dense, sparse and matrix-free A."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+Array: TypeAlias = np.ndarray
+Matrix: TypeAlias = Any  # an ndarray, a SciPy CSC array or a LinearOperator
+
+_EXACT_NORMS_UP_TO = 4096
+_BLOCK = 256
+
+
+def norms(values: Array, axis: int = -1) -> Array:
+    """Euclidean norms in float64 that neither overflow nor underflow, whatever the units."""
+    values = np.moveaxis(np.asarray(values, dtype=np.float64), axis, -1)
+    plain = np.sqrt(np.einsum("...i,...i->...", values, values))
+    if np.all((plain > 1e-140) & (plain < 1e140)):
+        return plain
+    peak = np.abs(values).max(axis=-1, initial=0.0)
+    with np.errstate(invalid="ignore"):
+        return peak * np.linalg.norm(values / nonzero(peak)[..., None], axis=-1)
+
+
+def nonzero(scales: Array) -> Array:
+    """Scales that are safe to divide by: zeros become ones."""
+    return np.where(scales == 0, 1.0, scales)
+
+
+def column_norms(A: Matrix) -> Array:
+    """The norm of each column. The columns of a large operator are taken to share their mean norm."""
+    if isinstance(A, np.ndarray):
+        return norms(A, axis=0)
+    if sparse.issparse(A):
+        peak = nonzero(abs(A).max(axis=0).toarray().ravel())
+        return peak * np.sqrt(scale_columns(A, 1 / peak).power(2).sum(axis=0))
+    m, n = A.shape
+    if n <= _EXACT_NORMS_UP_TO:
+        blocks = np.array_split(np.arange(n), -(-n // _BLOCK))
+        return np.concatenate([norms(dense_columns(A, block), axis=0) for block in blocks])
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (4, m))
+    return np.full(n, np.mean([norms(A.T @ probe) for probe in probes]) / np.sqrt(n))
+
+
+def scale_columns(A: Matrix, factors: Array) -> Matrix:
+    """A diag(factors), in A's own form."""
+    if isinstance(A, np.ndarray):
+        return A * factors
+    if sparse.issparse(A):
+        return sparse.csc_array(A @ sparse.diags_array(factors))
+    return operator(A.shape, lambda x: A @ (factors * x), lambda r: factors * (A.T @ r))
+
+
+def columns(A: Matrix, support: Array) -> Matrix:
+    """A[:, support], in A's own form."""
+    if not isinstance(A, LinearOperator):
+        return A[:, support]
+    m, n = A.shape
+    return operator((m, len(support)), lambda w: A @ scatter(w, support, n), lambda r: (A.T @ r)[support])
+
+
+def dense_columns(A: Matrix, support: Array) -> Array:
+    """A[:, support] as an array."""
+    if isinstance(A, LinearOperator):
+        return A @ scatter(np.eye(len(support)), support, A.shape[1]).T
+    return A[:, support].toarray() if sparse.issparse(A) else A[:, support]
+
+
+def scatter(values: Array, support: Array, n: int) -> Array:
+    """Vectors of length n that hold `values` on `support` and zero elsewhere."""
+    x = np.zeros((*values.shape[:-1], n))
+    x[..., support] = values
+    return x
+
+
+def operator(shape: tuple[int, int], forward: Any, adjoint: Any) -> LinearOperator:
+    """A float64 LinearOperator from two functions of flat vectors."""
+    return LinearOperator(
+        shape, matvec=lambda x: forward(x.ravel()), rmatvec=lambda r: adjoint(r.ravel()), dtype=np.float64
+    )

@@ -1,0 +1,152 @@
+"""The one gate that users' matrices, signals and numbers pass through."""
+
+import numbers
+import sys
+import warnings
+from collections.abc import Collection
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from unrolled.core.arrays import Array, Matrix, operator
+from unrolled.core.errors import InputError
+
+
+def is_tensor(value: Any) -> bool:
+    """Whether `value` is a torch tensor, without importing torch."""
+    return "torch" in sys.modules and isinstance(value, getattr(sys.modules["torch"], "Tensor", ()))
+
+
+def as_real(value: Any, name: str) -> Array:
+    """`value` as an array of real numbers, without a copy where it already is one."""
+    if is_tensor(value):
+        value = value.detach().cpu().to_dense()
+        value = (value.float() if value.is_floating_point() and value.itemsize < 4 else value).numpy()
+    elif sparse.issparse(value):
+        value = value.toarray()
+    elif np.ma.isMaskedArray(value):
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of real numbers: {error}.") from None
+    _check_real(array.dtype, name)
+    return array
+
+
+def _check_real(dtype: np.dtype, name: str) -> None:
+    if dtype.kind == "c":
+        raise InputError(
+            f"{name} is complex, but must be real. Stack the real and imaginary parts of A and y as extra rows."
+        )
+    if dtype.kind not in "fiub":
+        raise InputError(f"{name} holds values of type {dtype}, but must hold real numbers.")
+
+
+def is_single_precision(value: Any) -> bool:
+    """Whether an array, sparse matrix, operator or tensor holds floats narrower than float64."""
+    if is_tensor(value):
+        return value.is_floating_point() and value.itemsize < 8
+    dtype = np.dtype(value.dtype) if hasattr(value, "dtype") else np.asarray(value).dtype
+    return dtype.kind == "f" and dtype.itemsize < 8
+
+
+def as_matrix(A: Any) -> Matrix:
+    """A as a finite float64 array, CSC array or LinearOperator."""
+    if hasattr(A, "matvec"):
+        _check_real(np.dtype(A.dtype), "A")
+        return operator(A.shape, A.matvec, A.rmatvec)
+    if sparse.issparse(A):
+        _check_real(A.dtype, "A")
+    else:
+        A = as_real(A, "A")
+    if A.ndim != 2 or 0 in A.shape:
+        raise InputError(f"A has shape {A.shape}, but must be a matrix with at least one row and one column.")
+    if sparse.issparse(A):
+        A = sparse.csc_array(A, dtype=np.float64, copy=True)
+        A.sum_duplicates()
+    else:
+        A = A.astype(np.float64, copy=False)
+    if not np.isfinite(A.data if sparse.issparse(A) else A).all():
+        rows, cols, values = sparse.find(A)
+        first = np.flatnonzero(~np.isfinite(values))[0]
+        value = "NaN" if np.isnan(values[first]) else "Inf"
+        raise InputError(f"A[{rows[first]}, {cols[first]}] is {value}. Every entry of A must be finite.")
+    return A
+
+
+def as_signals(y: Any, m: int) -> tuple[Array, bool]:
+    """y as a (batch, m) array in its own dtype, and whether it was one signal."""
+    Y = as_real(y, "y")
+    if Y.shape == (m,) or (Y.shape == (m, 1) and m > 1):
+        return Y.reshape(1, m), True
+    check_signal_shape(Y.shape, m)
+    return Y, False
+
+
+def check_signal_shape(shape: tuple[int, ...], m: int) -> None:
+    """Refuse any shape but (m,) and (batch, m)."""
+    if len(shape) in (1, 2) and shape[-1] == m:
+        return
+    if len(shape) == 2 and shape[0] == m:
+        raise InputError(f"y has shape {shape}, but A has {m} rows and signals go in rows. Pass y.T.")
+    raise InputError(f"y has shape {shape}, but A has {m} rows, so y must be ({m},) or (batch, {m}).")
+
+
+def as_start(x0: Any, batch: int, n: int) -> Array:
+    """A starting point as a (batch, n) array."""
+    start = as_real(x0, "x0")
+    if start.shape not in ((n,), (batch, n)):
+        raise InputError(f"x0 has shape {start.shape}, but must be ({n},) or ({batch}, {n}).")
+    if not np.isfinite(start).all():
+        raise InputError("x0 holds NaN or Inf. Every entry of a starting point must be finite.")
+    return np.broadcast_to(start, (batch, n))
+
+
+def as_count(value: Any, name: str, minimum: int = 0) -> int:
+    """A whole number of at least `minimum`. 4.0 is one; 4.5 and True are not."""
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and float(value).is_integer() and value >= minimum):
+        raise InputError(f"{name} is {value!r}, but must be a whole number, {minimum} or more.")
+    return int(value)
+
+
+def as_sparsity(k: Any, n: int, method: str) -> int:
+    """The bound on the number of nonzeros, for a method that cannot do without one."""
+    if k is None:
+        raise InputError(f"{method} needs k, the most nonzeros x may have. Pass k, or use method='auto'.")
+    return min(as_count(k, "k"), n)
+
+
+def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+    """A finite number above zero, or at zero where that is allowed."""
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and np.isfinite(value) and (value > 0 or (or_zero and value == 0))):
+        wanted = "a number, 0 or more" if or_zero else "a positive number"
+        raise InputError(f"{name} is {value!r}, but must be {wanted}.")
+    return float(value)
+
+
+def as_choice(value: Any, name: str, choices: Collection[str]) -> str:
+    """One of the given names."""
+    if isinstance(value, str) and value in choices:
+        return value
+    close = get_close_matches(str(value).lower(), list(choices), n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise InputError(f"{name} is {value!r}, but must be one of: {', '.join(choices)}.{hint}")
+
+
+def warn_invalid(rows: Array) -> None:
+    """One warning that names the signals with NaN or Inf."""
+    if len(rows):
+        shown = ", ".join(map(str, rows[:10])) + (f" and {len(rows) - 10} more" if len(rows) > 10 else "")
+        message = f"y holds NaN or Inf in row {shown}. There x is NaN and the status is 'invalid'."
+        warnings.warn(message, RuntimeWarning, stacklevel=4)

@@ -1,0 +1,79 @@
+"""What every solver returns."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+
+
+class Status(StrEnum):
+    """Why a signal's iteration ended. Members compare equal to their lower-case names."""
+
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    STALLED = "stalled"
+    DIVERGED = "diverged"
+    UNSUITABLE = "unsuitable"
+    INVALID = "invalid"
+
+    @property
+    def message(self) -> str:
+        """The meaning, and the setting to change."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "x is optimal, or explains y up to the tolerance or up to what looks like noise.",
+    Status.MAX_ITER: "The iterations ran out and x is the best one seen. Raise max_iter.",
+    Status.STALLED: "x is the best fit found, but what is left of y cannot be told from missed signal. "
+    "Raise k, or pass noise= to solve if y is this noisy.",
+    Status.DIVERGED: "The iteration blew up and x is the best one seen. Lower stepsize.",
+    Status.UNSUITABLE: "This method needs a wide matrix that looks random, and A does not. Use method='auto'.",
+    Status.INVALID: "y holds NaN or Inf, so x is NaN. Repair or drop this signal.",
+}
+
+
+def statuses(count: int, status: Status) -> np.ndarray:
+    """An array of one status. `np.full` would turn the member into a plain string."""
+    array = np.empty(count, dtype=object)
+    array.fill(status)
+    return array
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """A solution and how far to trust it.
+
+    For one signal the diagnostics are scalars. For a batch they have one entry a signal.
+
+    Attributes
+    ----------
+    x : (n,) or (batch, n)
+        The solution: a tensor if y was one, otherwise an array.
+    residual_norm : float or (batch,)
+        The Euclidean norm of y - A x, recomputed from the returned x.
+    iterations : int or (batch,)
+    status : Status or (batch,)
+    method : str
+        What ran. Where several methods did, their names are joined by "+" in the order they ran.
+    """
+
+    x: Any
+    residual_norm: Any
+    iterations: Any
+    status: Any
+    method: str
+
+    @property
+    def converged(self) -> Any:
+        """Whether the status is `Status.CONVERGED`: a bool, or one a signal."""
+        return self.status == Status.CONVERGED
+
+    def __repr__(self) -> str:
+        if isinstance(self.status, Status):
+            outcome = f"{self.status}, residual_norm={float(self.residual_norm):.3g}"
+        else:
+            counts = {status: int(np.sum(self.status == status)) for status in Status}
+            outcome = ", ".join(f"{count} {status}" for status, count in counts.items() if count)
+        return f"Result({self.method}, x of shape {tuple(self.x.shape)}, {outcome})"

@@ -1,0 +1,71 @@
+"""The singular values of A, as far as stepsize rules need them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from unrolled.core.arrays import Array, Matrix, norms
+
+_LANCZOS_STEPS = 48
+_EXACT_UP_TO = 64
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Squared singular values, each with the number of times it counts."""
+
+    shape: tuple[int, int]
+    squares: Array
+    counts: Array
+
+    @classmethod
+    def from_singular_values(cls, shape: tuple[int, int], values: Array) -> "Spectrum":
+        return cls(shape, np.square(values, dtype=np.float64), np.ones(len(values)))
+
+    @classmethod
+    def of(cls, A: Matrix) -> "Spectrum":
+        """Exact for an array. For a sparse matrix or an operator, a Lanczos quadrature."""
+        if isinstance(A, np.ndarray):
+            return cls.from_singular_values(A.shape, np.linalg.svd(A, compute_uv=False))
+        wide = A if A.shape[0] <= A.shape[1] else A.T
+        if wide.shape[0] <= _EXACT_UP_TO:
+            values = np.linalg.svd(wide.T @ np.eye(wide.shape[0]), compute_uv=False)
+            return cls.from_singular_values(A.shape, values)
+        return cls(A.shape, *_lanczos_quadrature(wide))
+
+    @property
+    def largest(self) -> float:
+        """The squared norm of A, or 1 for a zero matrix, which any stepsize suits."""
+        return float(self.squares.max()) or 1.0
+
+    @property
+    def smallest(self) -> float:
+        return float(self.squares.min())
+
+    @property
+    def column_energy(self) -> float:
+        """The mean squared norm of a column, or 1 for a zero matrix."""
+        return float(self.counts @ self.squares) / self.shape[1] or 1.0
+
+    def newton_trace(self, eps: float) -> float:
+        """The trace of (A'A + eps I)^-1 A'A, or 1 for a zero matrix."""
+        return float(self.counts @ (self.squares / (self.squares + eps))) or 1.0
+
+
+def _lanczos_quadrature(A: Matrix) -> tuple[Array, Array]:
+    m = A.shape[0]
+    q = np.random.default_rng(0).standard_normal(m)
+    q, previous = q / norms(q), np.zeros(m)
+    diagonal: list[float] = []
+    beside = [0.0]
+    while len(diagonal) < _LANCZOS_STEPS:
+        w = A @ (A.T @ q) - beside[-1] * previous
+        diagonal.append(float(q @ w))
+        w -= diagonal[-1] * q
+        beside.append(float(norms(w)))
+        if beside[-1] <= 1e-6 * max(diagonal):
+            break
+        q, previous = w / beside[-1], q
+    nodes, vectors = eigh_tridiagonal(diagonal, beside[1:-1])
+    return np.maximum(nodes, 0), m * vectors[0] ** 2

@@ -1,0 +1,52 @@
+"""Whether a sparse fit that leaves a residual may be called converged.
+
+A greedy method comes to rest on noisy data, and also when it has failed. Rest alone proves nothing, so a
+fit is trusted only if it is the nonnegative least-squares optimum or if its residual looks like noise.
+"""
+
+import numpy as np
+from scipy.special import gammaln
+
+from unrolled.core.arrays import Array, Matrix, nonzero, norms
+
+_KKT_TOLERANCE = 1e-6
+_COHERENT = 0.9
+_ROUNDING = 1e-11
+_LARGEST_DUST = 1e-6
+
+
+def log_subsets(n: int, k: Array | int) -> Array:
+    """The logarithm of n choose k."""
+    return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+
+
+def is_explained(A: Matrix, scales: Array, X: Array, Y: Array, R: Array) -> Array:
+    """For each row of X, with residual R = Y - X A', whether the fit is optimal or leaves only noise.
+
+    `scales` holds the norms of A's columns.
+    """
+    m, n = A.shape
+    fit = Y - R
+    correlation = (A.T @ (R / nonzero(norms(R))[:, None]).T).T / nonzero(scales)
+    alignment = (A.T @ (fit / nonzero(norms(fit))[:, None]).T).T / nonzero(scales)
+    outside = X == 0
+    violation = np.where(outside, correlation, np.abs(correlation))
+    novelty = np.where(outside, np.maximum(1 - alignment**2, 1e-12), 1.0)
+    strongest = (violation / np.sqrt(novelty)).max(axis=1)
+
+    # Some k atoms out of n fit any y this well by luck. A real fit must be far better than that.
+    k = n - outside.sum(axis=1)
+    log_luck = -log_subsets(n, k) / np.maximum(m - k, 1e-9)
+    beats_luck = (k < m) & (norms(R) <= 0.5 * np.exp(2.5 * log_luck) * norms(Y))
+    # No atom correlates with white noise much above sqrt(2 log n / m), but near-copies of the fit can hide.
+    is_white = strongest * np.sqrt(m) <= np.sqrt(2 * np.log(n)) + 1
+    can_tell = novelty.min(axis=1) > 1 - _COHERENT**2
+    return (strongest <= _KKT_TOLERANCE) | (beats_luck & is_white & can_tell)
+
+
+def without_dust(X: Array, scales: Array, signal_norm: Array, residual_norm: Array) -> Array:
+    """X without the entries whose share of y is mere rounding, or the last trace of an exact fit's error."""
+    is_exact = residual_norm <= _LARGEST_DUST * signal_norm
+    trace = np.where(is_exact, np.minimum(10 * residual_norm, _LARGEST_DUST * signal_norm), 0.0)
+    floor = np.maximum(trace, _ROUNDING * signal_norm)
+    return np.where(np.abs(X) * scales > floor[..., None], X, 0.0)

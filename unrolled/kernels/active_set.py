@@ -1,0 +1,148 @@
+"""Nonnegative least squares for one signal: Lawson and Hanson's active set, with iterative refinement.
+
+Steps come from the Gram matrix H, which may be float32. Between rounds the gradient is recomputed in float64
+from the true residual, so the answer has float64 accuracy, and it is accepted only if it meets the KKT
+conditions. Atoms and y have unit norm.
+"""
+
+import numpy as np
+
+from unrolled.core.arrays import Array
+from unrolled.kernels import cholesky
+from unrolled.kernels.compiler import kernel
+from unrolled.kernels.vectors import correlate, dot, subtract_combination
+
+_KKT_TOLERANCE = 2e-14
+_EXACT_FIT = 2e-15
+_DUST = 1e-12
+_ROUNDS = 8
+
+
+@kernel
+def nnls(
+    atoms: Array,
+    which: Array,
+    H: Array,
+    y: Array,
+    free: Array,
+    size: int,
+    L: Array,
+    refine: bool,
+    residual: Array,
+) -> tuple[Array, bool]:
+    """Fit y by atoms[which], whose Gram matrix is H, starting from the positions free[:size].
+
+    Returns the coefficients and whether they are certified optimal, and fills `residual`. Without `refine`
+    they are as accurate as H and count as certified.
+    """
+    count = len(which)
+    x, gradient = np.zeros(count), np.empty(count)
+    step, rotations = np.empty(len(L), L.dtype), np.empty((len(L), 2), L.dtype)
+    blur = 16 * np.finfo(L.dtype).eps
+    correlate(atoms, which, y, gradient)
+
+    size = _positive_start(H, free, size, L, gradient, step, rotations, 4 * blur)
+    weights, used = np.empty(len(L)), np.empty(len(L), np.int64)
+    for i in range(size):
+        x[free[i]] = weights[i] = step[i]
+    subtract_combination(gradient, H, free, weights, size)
+
+    tolerance = max(blur, _KKT_TOLERANCE / 2)
+    for _ in range(_ROUNDS):
+        size = _grow(H, free, size, L, x, gradient, step, rotations, tolerance)
+        for i in range(size):
+            used[i], weights[i] = which[free[i]], x[free[i]]
+        for i in range(len(y)):
+            residual[i] = y[i]
+        subtract_combination(residual, atoms, used, weights, size)
+        left = np.sqrt(dot(residual, residual, len(y)))
+        if not refine or left <= _EXACT_FIT:
+            return x, True
+        correlate(atoms, which, residual, gradient)
+        violation, undecided = 0.0, False
+        for j in range(count):
+            violation = max(violation, abs(gradient[j]) if x[j] > 0 else gradient[j])
+            undecided |= x[j] == 0 and abs(gradient[j]) <= _KKT_TOLERANCE and H[j, j] > 0
+        cholesky.solve(L, size, gradient, free, step)
+        if violation <= _KKT_TOLERANCE and dot(step, step, size) <= _DUST**2:
+            # A tiny residual may hide behind a near-copy of a free atom, whose gradient is lost in rounding.
+            return x, not (undecided and _DUST < left < 1e-6)
+        size = _descend(H, free, size, L, x, gradient, step, rotations)
+        tolerance = max(blur * violation, _KKT_TOLERANCE / 2)
+    return x, False
+
+
+@kernel
+def _positive_start(
+    H: Array, free: Array, size: int, L: Array, gradient: Array, step: Array, rotations: Array, floor: float
+) -> int:
+    """Drop atoms in blocks until the least-squares fit on the rest, left in `step`, is positive."""
+    size = cholesky.factor(H, free, min(size, len(L)), L)
+    while True:
+        cholesky.solve(L, size, gradient, free, step)
+        before = size
+        for i in range(before - 1, -1, -1):
+            if not step[i] > floor:
+                cholesky.remove(free, size, L, i, rotations)
+                size -= 1
+        if size == before:
+            return size
+
+
+@kernel
+def _grow(
+    H: Array,
+    free: Array,
+    size: int,
+    L: Array,
+    x: Array,
+    gradient: Array,
+    step: Array,
+    rotations: Array,
+    tolerance: float,
+) -> int:
+    """Free the atom with the largest gradient and descend, until none is above the tolerance."""
+    for _ in range(10 * len(x)):
+        best, steepest = -1, tolerance
+        for j in range(len(x)):
+            if gradient[j] > steepest and x[j] == 0:
+                best, steepest = j, gradient[j]
+        if best < 0:
+            break
+        if cholesky.append(H, free, size, L, best):
+            cholesky.solve(L, size + 1, gradient, free, step)
+            size = _descend(H, free, size + 1, L, x, gradient, step, rotations)
+        if x[best] == 0:
+            gradient[best] = 0  # rounding keeps it out; the next true gradient has the last word
+    return size
+
+
+@kernel
+def _descend(
+    H: Array, free: Array, size: int, L: Array, x: Array, gradient: Array, step: Array, rotations: Array
+) -> int:
+    """Follow the Newton `step` to the optimum on the free atoms, dropping each that reaches zero."""
+    moved, change, slope, count = np.empty(size, np.int64), np.empty(size), np.empty(size), size
+    for i in range(count):
+        moved[i], change[i], slope[i] = free[i], x[free[i]], gradient[free[i]]
+    length = 0.0
+    while length < 1:
+        length, blocking = 1.0, -1
+        for i in range(size):
+            if step[i] < 0 and x[free[i]] < -length * step[i]:
+                length, blocking = -x[free[i]] / step[i], i
+        for i in range(size - 1, -1, -1):
+            atom = free[i]
+            x[atom] += length * step[i]
+            gradient[atom] *= 1 - length
+            if i == blocking or not (x[atom] > _DUST or (length < 1 and step[i] > 0)):
+                x[atom] = 0
+                cholesky.remove(free, size, L, i, rotations)
+                size -= 1
+        if length < 1:
+            cholesky.solve(L, size, gradient, free, step)
+    # The loop tracked the gradient on the free atoms alone. One update brings all of it up to date.
+    for i in range(count):
+        change[i], gradient[moved[i]] = x[moved[i]] - change[i], slope[i]
+    subtract_combination(gradient, H, moved, change, count)
+    return size

@@ -1,0 +1,75 @@
+"""How kernels are compiled, and how they reach SciPy's BLAS and LAPACK."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import binding
+from numba import types
+from numba.extending import get_cython_function_address, overload
+
+# Sums may be reordered, so that they vectorise, but NaN and Inf keep their meaning.
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, and cache the machine code wherever there is a writable place."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def _routine(library: str, name: str, arguments: int) -> Any:
+    # Linking by name, not by address, is what lets a kernel that calls LAPACK be cached.
+    symbol = f"unrolled_{name}"
+    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    return types.ExternalFunction(symbol, types.void(*[types.voidptr] * arguments))
+
+
+_PREFIX = {types.float32: "s", types.float64: "d"}
+_POTRF = {dtype: _routine("lapack", f"{prefix}potrf", 5) for dtype, prefix in _PREFIX.items()}
+_SYRK = {dtype: _routine("blas", f"{prefix}syrk", 10) for dtype, prefix in _PREFIX.items()}
+_UPPER, _TRANSPOSED = ord("U"), ord("T")
+
+
+def cholesky_in_place(L: Any, size: Any) -> Any:
+    """Factor the lower triangle of L[:size, :size]. Returns LAPACK's info. Only kernels can call this."""
+    raise NotImplementedError
+
+
+def lower_gram(rows: Any, out: Any) -> Any:
+    """Write the lower triangle of rows @ rows.T to `out`. Only kernels can call this."""
+    raise NotImplementedError
+
+
+@overload(cholesky_in_place)
+def _cholesky_in_place(L: Any, size: Any) -> Any:
+    potrf = _POTRF[L.dtype]
+
+    def implementation(L: Any, size: Any) -> Any:
+        ints = np.empty(3, np.int32)
+        ints[0], ints[1], ints[2] = size, L.shape[1], 0
+        flag = np.full(1, _UPPER, np.uint8)  # Fortran's upper triangle is C's lower
+        potrf(flag.ctypes, ints.ctypes, L.ctypes, ints[1:].ctypes, ints[2:].ctypes)
+        return ints[2]
+
+    return implementation
+
+
+@overload(lower_gram)
+def _lower_gram(rows: Any, out: Any) -> Any:
+    syrk = _SYRK[rows.dtype]
+
+    def implementation(rows: Any, out: Any) -> Any:
+        ints, flags, reals = np.empty(3, np.int32), np.empty(2, np.uint8), np.zeros(2, rows.dtype)
+        ints[0], ints[1], ints[2] = rows.shape[0], rows.shape[1], out.shape[1]
+        flags[0], flags[1], reals[0] = _UPPER, _TRANSPOSED, 1
+        count, length, stride = ints.ctypes, ints[1:].ctypes, ints[2:].ctypes
+        one, zero = reals.ctypes, reals[1:].ctypes
+        syrk(
+            flags.ctypes, flags[1:].ctypes, count, length, one, rows.ctypes, length, zero, out.ctypes, stride
+        )
+
+    return implementation

@@ -1,0 +1,81 @@
+"""A dense matrix in the form the kernels work on: unit columns, stored as rows."""
+
+import threading
+
+import numpy as np
+
+from unrolled.core.arrays import Array, nonzero, norms
+from unrolled.kernels import pursuit
+from unrolled.kernels.threads import for_blocks
+
+_LARGEST_GRAM = 8192
+_GRAM_BLOCK = 256
+
+
+class Dictionary:
+    """The unit atoms of A, their original norms, and Gram matrices that are built when they pay.
+
+    Every method takes signals of norm one or zero, and returns coefficients of the unit atoms.
+    """
+
+    def __init__(self, A: Array, threads: int = 1) -> None:
+        self.m, self.n = A.shape
+        self.threads = threads
+        self.atoms, self.scales = np.empty((self.n, self.m)), np.empty(self.n)
+
+        def normalise(block: slice) -> None:
+            self.atoms[block] = A[:, block].T
+            self.scales[block] = norms(self.atoms[block])
+            self.atoms[block] /= nonzero(self.scales[block])[:, None]
+
+        for_blocks(normalise, self.n, 128, threads)
+        self._grams: dict[type, Array] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[Array, int]]:
+        return Dictionary, (self.atoms.T * self.scales, self.threads)
+
+    def gram(self, dtype: type) -> Array:
+        """A'A of the unit atoms, or an empty array if it would be too large."""
+        with self._lock:
+            if dtype not in self._grams:
+                self._grams[dtype] = self._build_gram(dtype)
+            return self._grams[dtype]
+
+    def _build_gram(self, dtype: type) -> Array:
+        size = self.n if self.n <= _LARGEST_GRAM else 0
+        gram, atoms = np.empty((size, size), dtype), self.atoms[:size].astype(dtype, copy=False)
+
+        def fill(block: slice) -> None:
+            np.matmul(atoms[block], atoms[block.start :].T, out=gram[block, block.start :])
+            gram[block.stop :, block] = gram[block, block.stop :].T
+
+        for_blocks(fill, size, _GRAM_BLOCK, self.threads)
+        return gram
+
+    def expect(self, pursuits: int, width: int, dtype: type) -> None:
+        """Build the Gram matrix now if this many pursuits would otherwise spend more on its parts."""
+        if pursuits * width**2 > self.n**2:
+            self.gram(dtype)
+
+    def pursue(
+        self, Y: Array, scores: Array, widths: Array | int, dtype: type = np.float64, refine: bool = True
+    ) -> tuple[Array, Array]:
+        """NNLS on each signal's best-scored atoms, searched in `dtype`. Returns X and the residuals."""
+        gram = self._grams.get(dtype, np.empty((0, 0), dtype))
+        return pursuit.pursue(self.atoms, gram, Y, scores, widths, refine)
+
+    def nnls(self, Y: Array, start: Array | None = None) -> tuple[Array, Array]:
+        """NNLS on all atoms. Returns X and the residuals."""
+        if len(gram := self.gram(np.float64)):
+            return pursuit.fit_all(self.atoms, gram, Y, start)
+        # Too many atoms for a Gram matrix: refit the support plus the steepest outsiders while that helps.
+        X, R = np.zeros((len(Y), self.n)), Y.copy()
+        rows = np.arange(len(Y))
+        while len(rows):
+            scores = np.where(X[rows] > 0, 2 + X[rows], R[rows] @ self.atoms.T)
+            widths = np.count_nonzero(X[rows], axis=1) + max(self.m // 4, 8)
+            before = norms(R[rows])
+            X[rows], R[rows] = self.pursue(Y[rows], scores, widths)
+            rows = rows[norms(R[rows]) < before * (1 - 1e-13) - 1e-15]
+        return X, R

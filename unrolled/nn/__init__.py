@@ -1,0 +1,8 @@
+"""The iterations as torch modules, exact or learnable."""
+
+from unrolled.nn.functional import nnls
+from unrolled.nn.layers import NDRTLayer, NDRTPLayer, RHTLayer, RHTPLayer
+from unrolled.nn.model_file import save
+from unrolled.nn.thresholding import NDRT, NDRTP, RHT, RHTP
+
+__all__ = ["NDRT", "NDRTP", "RHT", "RHTP", "NDRTLayer", "NDRTPLayer", "RHTLayer", "RHTPLayer", "nnls", "save"]

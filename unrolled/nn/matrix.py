@@ -1,0 +1,85 @@
+"""The measurement matrix that a network's layers share, with its factorisations."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from unrolled.core.arrays import dense_columns
+from unrolled.core.checks import as_matrix, check_signal_shape, is_single_precision
+from unrolled.core.errors import InputError
+from unrolled.core.limits import check_memory
+from unrolled.core.spectrum import Spectrum
+from unrolled.kernels.dictionary import Dictionary
+
+T = TypeVar("T")
+
+
+class SharedMatrix(nn.Module):
+    """A constant dense A. What is derived from it is computed once, and again after `.to(...)`."""
+
+    A: Tensor
+
+    def __init__(self, A: Any) -> None:
+        super().__init__()
+        checked = as_matrix(A)
+        m, n = checked.shape
+        check_memory(
+            32 * m * n, f"A network on a {m} x {n} matrix", "Use unrolled.solve, which keeps A sparse"
+        )
+        dtype = torch.float32 if is_single_precision(A) else torch.float64
+        dense = np.ascontiguousarray(dense_columns(checked, np.arange(n)))
+        with torch.inference_mode(False):
+            tensor = torch.tensor(dense, dtype=dtype, device=A.device if isinstance(A, Tensor) else None)
+        self.register_buffer("A", tensor, persistent=False)
+        self._derived: dict[str, Any] = {}
+
+    @classmethod
+    def of(cls, A: Any) -> "SharedMatrix":
+        return A if isinstance(A, cls) else cls(A)
+
+    def derived(self, name: str, compute: Callable[[], T]) -> T:
+        """The cached value of `compute()`. It is built outside inference mode, so that training can use it."""
+        if self._derived.get("source") is not self.A:
+            self._derived = {"source": self.A}
+        if name not in self._derived:
+            with torch.inference_mode(False), torch.no_grad():
+                self._derived[name] = compute()
+        return self._derived[name]
+
+    @property
+    def svd(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The thin SVD (U, s, V'), computed in float64."""
+
+        def compute() -> tuple[Tensor, Tensor, Tensor]:
+            U, s, Vt = torch.linalg.svd(self.A.cpu().double(), full_matrices=False)
+            return U.to(self.A), s.to(self.A), Vt.to(self.A).contiguous()
+
+        return self.derived("svd", compute)
+
+    @property
+    def spectrum(self) -> Spectrum:
+        m, n = self.A.shape
+        return Spectrum.from_singular_values((m, n), self.svd[1].cpu().numpy())
+
+    @property
+    def dictionary(self) -> Dictionary:
+        return self.derived("dictionary", lambda: Dictionary(self.A.cpu().numpy()))
+
+    def newton(self, residual: Tensor, eps: Tensor) -> Tensor:
+        """(A'A + eps I)^-1 A' applied to each row."""
+        U, s, Vt = self.svd
+        return (residual @ U * (s / (s * s + eps))) @ Vt
+
+    def signals(self, y: Any) -> Tensor:
+        """y as a tensor in A's dtype and on its device."""
+        y = y if isinstance(y, Tensor) else torch.tensor(np.array(y))
+        if y.is_complex():
+            raise InputError("y is complex, but must be real.")
+        check_signal_shape(tuple(y.shape), len(self.A))
+        return y.to(self.A)
+
+    def extra_repr(self) -> str:
+        return f"{self.A.shape[0]} x {self.A.shape[1]}"

@@ -1,0 +1,79 @@
+"""model.pt: a trained network as plain data, so that opening one never runs code."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from unrolled.core.atomic import atomic_path
+from unrolled.core.errors import InputError
+from unrolled.nn.network import Network
+from unrolled.nn.registry import build_network
+
+_FORMAT = "unrolled-model"
+_VERSION = 1
+
+
+def save(network: Network, path: str | os.PathLike[str], metadata: dict[str, Any] | None = None) -> None:
+    """Write a network, with its matrix, to a file that `unrolled.load` opens. `metadata` is plain data."""
+    contents = {
+        "format": _FORMAT,
+        "format_version": _VERSION,
+        "name": network.name,
+        "k": network.k,
+        "arguments": network.arguments,
+        "weights": {name: value.cpu() for name, value in network.state_dict().items()},
+        "matrix": network.A.cpu(),
+        "metadata": network.metadata if metadata is None else metadata,
+    }
+    with atomic_path(path) as temporary:
+        torch.save(contents, temporary)
+        read_torch_file(temporary)  # metadata that is not plain data must fail now, not at loading
+
+
+def load(path: str | os.PathLike[str], A: Any = None) -> Network:
+    """Open a trained network, in evaluation mode and on the CPU.
+
+    Parameters
+    ----------
+    path
+        A model.pt from a training run or from `unrolled.nn.save`.
+    A : (m, n), optional
+        Bind the schedule to this matrix rather than to the one it was trained on.
+    """
+    contents = read_torch_file(path)
+    if contents.get("format") != _FORMAT:
+        raise InputError(f"{path} is not a model file of unrolled. Pass the model.pt of a training run.")
+    if contents.get("format_version") != _VERSION:
+        raise InputError(
+            f"{path} has format version {contents.get('format_version')}, but this release reads version "
+            f"{_VERSION}. Upgrade unrolled."
+        )
+    try:
+        network = build_network(contents["name"], contents["matrix"], contents["k"], **contents["arguments"])
+        network.load_state_dict(contents["weights"])
+        network.metadata = contents["metadata"]
+    except (KeyError, TypeError, RuntimeError, InputError) as error:
+        raise InputError(f"{path} is damaged, or comes from a newer release: {error}") from None
+    return (network if A is None else network.bind(A)).eval()
+
+
+def read_torch_file(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The dictionary in a file written by `torch.save`, if it holds only tensors and plain data."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no file at {path}.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            contents = torch.load(path, map_location="cpu", weights_only=True)
+    except PermissionError:
+        raise
+    except Exception:  # a damaged archive fails in many ways, and torch's advice is to load it unsafely
+        contents = None
+    if not isinstance(contents, dict):
+        raise InputError(
+            f"{path} cannot be read: it is truncated, was not written by unrolled, or holds more than "
+            "tensors and plain data. Nothing in it was run."
+        )
+    return contents

@@ -1,0 +1,113 @@
+"""What every unrolled network has in common."""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from unrolled.core.checks import as_count
+from unrolled.core.errors import InputError
+from unrolled.nn.matrix import SharedMatrix
+
+# Matrices from one ensemble differ a little in norm. Only a larger difference is a change of units.
+_SAME_UNITS = (0.8, 1.25)
+
+
+class Network(nn.Module):
+    """A stack of iterations on one matrix. A subclass fills `layers` and says how to run them.
+
+    Attributes
+    ----------
+    name
+        The name under which the network is registered and stored.
+    gradient_free
+        Whether the output has no true gradient in the parameters, so that training must perturb them.
+    arguments
+        The plain arguments that rebuild it, after A and k.
+    """
+
+    name: ClassVar[str]
+    gradient_free: ClassVar[bool] = False
+    has_stepsize_rules: ClassVar[bool] = False
+
+    def __init__(self, A: Any, k: int | None, depth: int, **arguments: Any) -> None:
+        super().__init__()
+        self.matrix = SharedMatrix.of(A)
+        self.k = None if k is None else min(as_count(k, "k"), self.A.shape[1])
+        self.depth = as_count(depth, "depth", minimum=1)
+        self.arguments = {name: _plain(value) for name, value in {"depth": self.depth, **arguments}.items()}
+        self.metadata: dict[str, Any] = {}
+        self.layers = nn.ModuleList()
+
+    @property
+    def A(self) -> Tensor:
+        return self.matrix.A
+
+    def forward(self, y: Any, k: Any = None, depth: int | None = None) -> Tensor:
+        """Estimate x from y, which is (m,) or (batch, m).
+
+        `k` replaces the network's own bound, and may be one number a signal. `depth` runs fewer layers, or
+        more: past its end the schedule repeats its second half.
+        """
+        return deque(self._outputs(y, k, depth), maxlen=1)[0]
+
+    def iterates(self, y: Any, k: Any = None, depth: int | None = None) -> Tensor:
+        """Every layer's output: (depth, n) or (depth, batch, n). Arguments as in `forward`."""
+        return torch.stack(list(self._outputs(y, k, depth)))
+
+    def _outputs(self, y: Any, k: Any, depth: int | None) -> Iterator[Tensor]:
+        y = self.matrix.signals(y)
+        batch = torch.atleast_2d(y)
+        depth = self.depth if depth is None else as_count(depth, "depth", minimum=1)
+        layers = [self.layers[layer_index(t, len(self.layers))] for t in range(depth)]
+        for x in self._run(batch, self._bounds(k, len(batch)), layers):
+            yield x[0] if y.ndim == 1 else x
+
+    def _bounds(self, k: Any, batch: int) -> Tensor | None:
+        if k is None and self.k is None:
+            return None
+        bounds = torch.as_tensor(self.k if k is None else k, device=self.A.device)
+        if bounds.shape not in ((), (batch,)) or (bounds < 0).any() or (bounds % 1 != 0).any():
+            raise InputError(f"k is {k!r}, but must be a whole number, 0 or more, or one for each signal.")
+        return bounds.long().clamp(max=self.A.shape[1]).expand(batch)
+
+    def _run(self, y: Tensor, k: Tensor | None, layers: list[Any]) -> Iterator[Tensor]:
+        """Yield the estimate after each of `layers`, for a batch y with one bound k a signal."""
+        raise NotImplementedError
+
+    def schedule(self) -> dict[str, list[float]]:
+        """Each constant of the iteration, layer by layer."""
+        layers: list[Any] = [self.layers[layer_index(t, len(self.layers))] for t in range(self.depth)]
+        rows = [layer.schedule() for layer in layers]
+        return {name: [row[name] for row in rows] for name in rows[0]}
+
+    def bind(self, A: Any) -> Self:
+        """The same schedule on another matrix, adapted to its units. Keep the ratio m / n about the same."""
+        bound = type(self)(A, self.k, **self.arguments)
+        bound.load_state_dict(self.state_dict())
+        bound.metadata = self.metadata
+        ratio = _column_energy(bound.A) / _column_energy(self.A)
+        if not _SAME_UNITS[0] < ratio < _SAME_UNITS[1]:
+            bound._rescale(ratio)
+        return bound.train(self.training)
+
+    def _rescale(self, energy_ratio: float) -> None:
+        """Adapt to a matrix whose squared column norms are larger by this ratio, if the weights have units."""
+
+
+def layer_index(t: int, depth: int) -> int:
+    """The layer that serves iteration t. The first half of a schedule is tuned to a cold start."""
+    return t if t < depth else depth // 2 + (t - depth) % (depth - depth // 2)
+
+
+def _column_energy(A: Tensor) -> float:
+    return A.cpu().double().square().sum(dim=0).mean().item() or 1.0
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Tensor | np.ndarray | np.generic):
+        return value.tolist()
+    return [_plain(each) for each in value] if isinstance(value, list | tuple | set) else value

@@ -1,0 +1,101 @@
+"""A with its units removed, and the factorisations that methods share."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import linalg
+
+from unrolled.core.arrays import Array, Matrix, column_norms, dense_columns, nonzero, scale_columns
+from unrolled.core.limits import check_memory
+from unrolled.core.spectrum import Spectrum
+from unrolled.kernels.dictionary import Dictionary
+from unrolled.kernels.products import residuals
+from unrolled.kernels.threads import for_blocks
+
+T = TypeVar("T")
+
+# Up to this many entries a sparse matrix or an operator is solved fastest as an array.
+_SMALL = 2**21
+_RANK_CUT = 1e-13
+
+
+@dataclass(frozen=True)
+class Eigenbasis:
+    """The thin SVD of the unit-column matrix, without its null directions. The factors are float32."""
+
+    U: Array
+    s: Array
+    Vt: Array
+    spectrum: Spectrum
+
+    def newton(self, R: Array, eps: float) -> Array:
+        """(A'A + eps I)^-1 A' applied to each row."""
+        return (R @ self.U * (self.s / (self.s**2 + eps)).astype(np.float32)) @ self.Vt
+
+
+class UnitMatrix:
+    """`A` has unit columns, `given` is the user's matrix, and `scales` holds that one's column norms.
+
+    A dense matrix also has a `dictionary` for the kernels. A large sparse matrix or operator has none.
+    """
+
+    def __init__(self, given: Matrix, threads: int) -> None:
+        self.given, self.threads = given, threads
+        self.m, self.n = given.shape
+        self.is_dense = isinstance(given, np.ndarray) or self.m * self.n <= _SMALL
+        if self.is_dense:
+            needed = 16 * self.m * self.n + 24 * min(self.m, self.n) ** 2
+            check_memory(
+                needed, f"A dense {self.m} x {self.n} matrix", "Pass A as sparse or as a LinearOperator"
+            )
+            dense = given if isinstance(given, np.ndarray) else dense_columns(given, np.arange(self.n))
+            self.dictionary = Dictionary(dense, threads)
+            self.A, self.scales = self.dictionary.atoms.T, self.dictionary.scales
+        else:
+            self.scales = column_norms(given)
+            self.A = scale_columns(given, 1 / nonzero(self.scales))
+        self._derived: dict[str, Any] = {}
+        self._lock = threading.RLock()
+
+    def __reduce__(self) -> tuple[type, tuple[Matrix, int]]:
+        return UnitMatrix, (self.given, self.threads)
+
+    def derived(self, name: str, compute: Callable[[], T]) -> T:
+        """The value of `compute()`, computed by the first thread that asks."""
+        with self._lock:
+            if name not in self._derived:
+                self._derived[name] = compute()
+            return self._derived[name]
+
+    def residuals(self, X: Array, Y: Array) -> Array:
+        """Y - X A', for coefficients of the unit columns."""
+        return residuals(self.dictionary.atoms, X, Y) if self.is_dense else Y - (self.A @ X.T).T
+
+    def product(self, left: Array, right: Array, dtype: type) -> Array:
+        """left @ right on all threads, stored as `dtype`."""
+        out: Array = np.empty((len(left), right.shape[1]), dtype)
+        for_blocks(lambda rows: np.matmul(left[rows], right, out=out[rows]), len(left), 256, self.threads)
+        return out
+
+    @property
+    def single_atoms(self) -> Array:
+        """A' in float32."""
+        return self.derived("single_atoms", lambda: self.dictionary.atoms.astype(np.float32))
+
+    @property
+    def eigenbasis(self) -> Eigenbasis:
+        return self.derived("eigenbasis", self._eigenbasis)
+
+    def _eigenbasis(self) -> Eigenbasis:
+        # The smaller Gram matrix gives every direction that a float32 search can use, far faster than an SVD.
+        wide = self.A if self.m <= self.n else self.A.T
+        squares, short = linalg.eigh(wide @ wide.T, driver="evd", check_finite=False)
+        spectrum = Spectrum((self.m, self.n), np.maximum(squares, 0), np.ones(len(squares)))
+        kept = squares > _RANK_CUT * squares[-1]
+        s, short = np.sqrt(squares[kept]), short[:, kept]
+        long = self.product(wide.T, short / s, np.float32)
+        U, V = (short, long) if self.m <= self.n else (long, short)
+        return Eigenbasis(U.astype(np.float32), s, V.astype(np.float32, copy=False).T, spectrum)

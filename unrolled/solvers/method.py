@@ -1,0 +1,96 @@
+"""What a method on the fast path is given and gives back. All of it is in units of unit columns and unit y."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from unrolled.core.arrays import Array, norms
+from unrolled.core.result import Status, statuses
+from unrolled.core.verdict import is_explained
+from unrolled.solvers.matrix import UnitMatrix
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some signals of norm one, with what the user said of them.
+
+    Attributes
+    ----------
+    size
+        The norm each signal had.
+    tol
+        The residual that counts as an exact fit.
+    noise
+        The norm of each signal's noise, or None.
+    start
+        A starting point for each signal, or None.
+    """
+
+    Y: Array
+    size: Array
+    tol: float
+    noise: Array | None = None
+    start: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.Y)
+
+    def __getitem__(self, rows: Array) -> "Block":
+        noise, start = (None if each is None else each[rows] for each in (self.noise, self.start))
+        return Block(self.Y[rows], self.size[rows], self.tol, noise, start)
+
+    @property
+    def allowance(self) -> Array:
+        """The largest residual that the stated noise accounts for. Its norm varies by 1 / sqrt(2 m)."""
+        stated = np.zeros(len(self)) if self.noise is None else self.noise
+        return np.maximum(self.tol, stated * (1 + np.sqrt(2 / self.Y.shape[1])))
+
+
+@dataclass
+class Fit:
+    """Coefficients and residuals for a block. `methods` names what ran, in order."""
+
+    X: Array
+    R: Array
+    iterations: Array
+    status: Array
+    methods: list[str] = field(default_factory=list)
+
+    def replace(self, rows: Array, other: "Fit", chosen: Array | slice = slice(None)) -> None:
+        """Take the `chosen` answers of `other`, which was fitted to `rows` of this block."""
+        taken = rows[chosen]
+        self.X[taken], self.R[taken], self.status[taken] = (
+            other.X[chosen],
+            other.R[chosen],
+            other.status[chosen],
+        )
+        self.iterations[rows] += other.iterations
+        self.methods += [name for name in other.methods if name not in self.methods]
+
+
+class Method:
+    """A solver bound to a matrix. Its keyword-only arguments are the options that `solve` passes on."""
+
+    name: ClassVar[str]
+
+    def __init__(self, matrix: UnitMatrix, k: int | None) -> None:
+        self.matrix, self.k = matrix, k
+
+    def prepare(self, signals: int) -> None:
+        """Factorise what this many signals will need, while all threads are free to help."""
+
+    def __call__(self, block: Block) -> Fit:
+        raise NotImplementedError
+
+    def judged(
+        self, block: Block, X: Array, R: Array, iterations: Array, otherwise: Array | None = None
+    ) -> Fit:
+        """A fit that is converged where y is explained. Elsewhere its status is `otherwise`, or stalled."""
+        status = statuses(len(block), Status.STALLED) if otherwise is None else otherwise
+        explained = norms(R) <= block.allowance
+        if len(rows := np.flatnonzero(~explained & (status == Status.STALLED))):
+            A = self.matrix.A
+            explained[rows] = is_explained(A, np.ones(A.shape[1]), X[rows], block.Y[rows], R[rows])
+        status[explained] = Status.CONVERGED
+        return Fit(X, R, iterations, status, [self.name])

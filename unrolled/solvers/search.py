@@ -1,0 +1,72 @@
+"""Searching in float32: each signal's own stop, and the float64 finish on the support that was found."""
+
+import numpy as np
+
+from unrolled.core.arrays import Array, norms
+from unrolled.core.result import Status, statuses
+from unrolled.solvers.matrix import UnitMatrix
+from unrolled.solvers.method import Block
+
+_PROGRESS = 0.999
+_BLOW_UP = 10.0
+_NEARLY_EXACT = 2e-2
+_LATECOMERS = 8
+
+
+class Search:
+    """Keeps each signal's best iterate, and says which signals go on.
+
+    A signal stops when its loss reaches the goal, blows up, repeats itself or has not fallen for `patience`
+    iterations.
+    """
+
+    def __init__(self, signals: int, n: int, goal: float, patience: int) -> None:
+        self.goal, self.patience = goal, patience
+        self.rows = np.arange(signals)
+        self.best, self.least = np.zeros((signals, n), np.float32), np.ones(signals)
+        self.iterations, self.status = np.zeros(signals, int), statuses(signals, Status.MAX_ITER)
+        self._last, self._idle = np.full(signals, np.inf), np.zeros(signals, int)
+
+    def record(self, X: Array, loss: Array) -> Array:
+        """Take in an iterate of the signals still running. Returns a mask of those that go on."""
+        rows = self.rows
+        self.iterations[rows] += 1
+        self._idle[rows] = np.where(loss < _PROGRESS * self.least[rows], 0, self._idle[rows] + 1)
+        better = loss < self.least[rows]
+        self.best[rows[better]], self.least[rows[better]] = X[better], loss[better]
+        at_rest = (np.abs(loss - self._last[rows]) <= 1e-7 * loss) | (self._idle[rows] >= self.patience)
+        stops = at_rest | (loss <= self.goal)
+        diverged = ~(loss < _BLOW_UP) | (
+            at_rest & (self.least[rows] >= 1) & (np.maximum(loss, self._last[rows]) > 2)
+        )
+        self.status[rows[stops]] = Status.STALLED
+        self.status[rows[diverged]] = Status.DIVERGED
+        self._last[rows], self.rows = loss, rows[~(stops | diverged)]
+        return ~(stops | diverged)
+
+
+def finish(
+    matrix: UnitMatrix, block: Block, scores: Array, widths: Array | int, k: int | None, precision: type
+) -> tuple[Array, Array]:
+    """Exact NNLS on each signal's best-scored atoms, cut down to k. Returns X and the residuals."""
+    dictionary, Y = matrix.dictionary, block.Y
+    X, R = dictionary.pursue(Y, scores, widths, precision)
+    # A search misses tiny coefficients. Once the rest is fitted, they stand out in the residual.
+    left = norms(R)
+    rows = np.flatnonzero((left > block.tol) & (left < _NEARLY_EXACT))
+    while len(rows):
+        correlation = (R[rows] / left[rows, None]).astype(np.float32) @ matrix.single_atoms.T
+        counts = np.count_nonzero(X[rows], axis=1) + _LATECOMERS
+        wider, rest = dictionary.pursue(Y[rows], support_first(X[rows], correlation), counts, precision)
+        helped = (norms(rest) < left[rows] / 2) & (counts < matrix.m)
+        rows = rows[helped]
+        X[rows], R[rows], left[rows] = wider[helped], rest[helped], norms(rest[helped])
+        rows = rows[left[rows] > block.tol]
+    if k is not None and len(rows := np.flatnonzero(np.count_nonzero(X, axis=1) > k)):
+        X[rows], R[rows] = dictionary.pursue(Y[rows], X[rows].astype(np.float32), k, precision)
+    return X, R
+
+
+def support_first(X: Array, correlation: Array) -> Array:
+    """Scores that rank X's support above all other atoms, whose correlations must be at most 1."""
+    return np.where(X > 0, 2 + X, correlation).astype(np.float32)
