@@ -18,7 +18,7 @@ from unrolled.evaluation.scores import Score, error_db, true_support
 from unrolled.nn.network import Network
 from unrolled.nn.registry import build_network
 from unrolled.nn.tuning import tuned_constants
-from unrolled.solvers import solve
+from unrolled.solvers.solver import solve
 
 TUNING_SIGNALS = 32
 
@@ -110,10 +110,10 @@ def rule_networks(network: Network, problem: Problem) -> dict[str, Network]:
     validation = problem.draw("validation", 0, TUNING_SIGNALS)
     y, k = _inputs(network, validation)
     x = torch.as_tensor(validation.x).to(y)
-    tuned = tuned_constants(network.name, network.A, k, network.depth, x, y)
+    tuned = tuned_constants(network.name, network.matrix, k, network.depth, x, y)
     arguments = {rule: tuned if rule == "tuned" else {"stepsize": rule} for rule in RULES}
     return {
-        f"rule: {rule}": build_network(network.name, network.A, problem.k, depth=network.depth, **constants)
+        f"rule: {rule}": build_network(network.name, network.matrix, problem.k, depth=network.depth, **constants)
         for rule, constants in arguments.items()
     }
 
