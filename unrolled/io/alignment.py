@@ -24,7 +24,8 @@ class Reading:
     measured: Table
     signals_in: Orientation
     taken: tuple[bool, ...]  # which became labels: A's first row and column, then Y's
-    stretches: int  # how many of those looked like data
+    stretches: int  # how many lines became labels although they look like data
+    overrules: int  # how many stayed data although they look like labels
 
     @property
     def labels(self) -> Labels | None:
@@ -58,24 +59,22 @@ def choose_reading(
     orientations: Sequence[Orientation] = [signals_in] if signals_in else ["columns", "rows"]
     if measured.table.values.ndim == 1 or measured.table.values.shape == (1, 1):
         orientations = orientations[:1]
-    readings = [
-        Reading(a, y, orientation, a_taken + y_taken, a_stretches + y_stretches)
-        for (a, a_taken, a_stretches), (y, y_taken, y_stretches), orientation in itertools.product(
-            _settlements(matrix), _settlements(measured), orientations
-        )
-    ]
+    readings = list(_readings(matrix, measured, orientations))
     labelled = [] if by_position else [reading for reading in readings if reading.shared_labels]
     fitting = labelled or [reading for reading in readings if reading.shapes_fit]
     if not fitting:
         raise _misfit(matrix, measured, readings, signals_in)
-    fewest = min(reading.stretches for reading in fitting)
-    best, *rivals = (reading for reading in fitting if reading.stretches == fewest)
+    best, *others = sorted(fitting, key=lambda reading: reading.stretches)
+    rivals = [
+        other for other in others if other.stretches == best.stretches or other.overrules < best.overrules
+    ]
 
     edges = itertools.product(((matrix, "a"), (measured, "y")), (HEADER, INDEX))
     if any(rival.signals_in != best.signals_in for rival in rivals):
         raise InputError(
             f"{measured.source} is {shape_text(measured.table.values.shape)}, which fits {matrix.source} "
-            "either way round. Pass --signals-in rows or --signals-in columns (in a cube: bands last or first)."
+            "either way round. Pass --signals-in rows or --signals-in columns "
+            "(for a cube: bands last or bands first)."
         )
     for position, ((draft, role), axis) in enumerate(edges):
         if any(rival.taken[position] != best.taken[position] for rival in rivals):
@@ -99,9 +98,7 @@ def match_rows(reading: Reading, a_name: str, y_name: str) -> tuple[list[int] | 
         repeated = {key: label for key, label in zip(keys, labels, strict=True) if counts[key] > 1}
         if shown := preview([label for key, label in repeated.items() if key in needed]):
             if wanted_keys == present_keys:
-                return None, [
-                    f"Both files repeat labels ({shown}) in the same order, so rows go by position."
-                ]
+                return None, [f"Both files repeat labels ({shown}) alike, so rows go by position."]
             raise InputError(f"{name} repeats labels: {shown}. Make them unique, or pass --by-position.")
 
     positions = {key: position for position, key in enumerate(present_keys)}
@@ -122,16 +119,20 @@ def match_rows(reading: Reading, a_name: str, y_name: str) -> tuple[list[int] | 
 
 
 def _keys(labels: Labels) -> list[str | float]:
-    """Labels as they are compared: "400" and "400.0" are one wavelength, but "2E4" may be a well or a clone."""
+    """Labels as compared: "400" and "400.0" are one wavelength, but "2E4" may name a clone."""
     numbers = [None if label.isalnum() and not label.isdigit() else any_number(label) for label in labels]
     return [label if number is None else number for label, number in zip(labels, numbers, strict=True)]
 
 
-def _settlements(draft: Draft) -> Iterator[tuple[Table, tuple[bool, ...], int]]:
-    options = [(False,) if suspicion is Suspicion.NONE else (False, True) for suspicion in draft.suspicions]
+def _readings(matrix: Draft, measured: Draft, orientations: Sequence[Orientation]) -> Iterator[Reading]:
+    suspicions = matrix.suspicions + measured.suspicions
+    options = [(False,) if suspicion is Suspicion.NONE else (False, True) for suspicion in suspicions]
     for taken in itertools.product(*options):
-        stretches = list(itertools.compress(draft.suspicions, taken)).count(Suspicion.POSSIBLE)
-        yield draft.settle(*taken), taken, stretches
+        tables = matrix.settle(*taken[:2]), measured.settle(*taken[2:])
+        choices = Counter(zip(suspicions, taken, strict=True))
+        stretches, overrules = choices[Suspicion.POSSIBLE, True], choices[Suspicion.LIKELY, False]
+        for orientation in orientations:
+            yield Reading(*tables, orientation, taken, stretches, overrules)
 
 
 def _misfit(matrix: Draft, measured: Draft, readings: list[Reading], signals_in: str | None) -> InputError:

@@ -203,6 +203,8 @@ def _is_header(top: Row, first_column: list[str]) -> bool:
 
 
 def _fault(cell: str, position: int, column: int) -> str:
+    if not cell and position == column == 0:
+        return "the cell is empty. Fill it in, or pass --header if this row holds labels."
     if not cell:
         return "the cell is empty. Fill it in, or write nan for a missing measurement."
     if any_number(cell) is not None:

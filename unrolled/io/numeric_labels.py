@@ -32,7 +32,7 @@ class Suspicion(enum.Enum):
 
 @dataclass(frozen=True)
 class Draft:
-    """A table as read, and the axes (HEADER, INDEX) on which neither file nor caller has settled the labels."""
+    """A table as read, and the axes (HEADER, INDEX) whose labels neither file nor caller has settled."""
 
     source: Source
     table: Table
@@ -52,10 +52,12 @@ class Draft:
             return Suspicion.LIKELY
         # The first cell may be a corner that belongs to neither line.
         views = [lines, lines[:, 1:]] if len(self.open_axes) == 2 and lines.shape[1] > 4 else [lines]
-        views = [view for view in views if could_be_labels(view[0])]
+        views = [view for view in views if np.isfinite(view[0]).all()]
         if any(_stands_out(view[0], view[1:]) for view in views):
             return Suspicion.LIKELY
-        return Suspicion.POSSIBLE if views else Suspicion.NONE
+        # In a table of counts, whole numbers are no sign of labels.
+        is_sign = _is_regular if _is_whole(lines[1:]) else could_be_labels
+        return Suspicion.POSSIBLE if any(is_sign(view[0]) for view in views) else Suspicion.NONE
 
     def settle(self, header: bool, index: bool) -> Table:
         """The table with its first row, its first column, both or neither turned into labels."""
@@ -79,7 +81,7 @@ class Draft:
         return table
 
     def question(self, axis: int, role: str | None = None) -> InputError:
-        """The error that asks whether a line holds labels. `role` is "a" or "y" when two files are read."""
+        """The error that asks whether a line holds labels. `role` is "a" or "y", of two files."""
         flag = _FLAGS[axis]
         alone = f" (for this file alone, --{role}-{flag} or --no-{role}-{flag})" if role else ""
         drop, keep = (self.source.spelled(axis, slice(start, None)) for start in (1, 0))
@@ -98,24 +100,28 @@ def is_label_heading(heading: str) -> bool:
 
 
 def could_be_labels(line: np.ndarray) -> bool:
-    """Whether numbers are distinct whole numbers, or in order."""
-    if not np.isfinite(line).all():
-        return False
-    return (_is_whole(line) and len(np.unique(line)) == len(line)) or _is_ordered(line)
+    """Whether numbers are distinct whole numbers, or too regular for chance."""
+    return bool(np.isfinite(line).all()) and (_are_identifiers(line) or _is_regular(line))
 
 
 def _stands_out(line: np.ndarray, others: np.ndarray) -> bool:
-    """Whether a line has a regularity that its neighbours lack. In a table of decay curves all are in order."""
-    if len(line) < 3:
-        return False
-    with np.errstate(all="ignore"):  # the neighbours may hold inf and nan
-        if _is_evenly_spaced(line) and not all(map(_is_evenly_spaced, others)):
-            return True
-        if _is_ordered(line) and np.abs(line).min() / 10 > np.abs(others).max():
-            return True
-        return len(line) >= _LONG_RUN and any(
-            test(line) and not any(map(test, others)) for test in (_is_ordered, _is_whole)
-        )
+    """Whether a line has a regularity that its neighbours lack: decay curves, say, are all in order."""
+    if _is_evenly_spaced(line) and not all(map(_is_evenly_spaced, others)):
+        return True
+    if len(line) >= 3 and _is_ordered(line) and np.abs(line).min() / 10 > np.abs(others).max():
+        return True
+    return len(line) >= _LONG_RUN and (
+        (_is_ordered(line) and not any(map(_is_ordered, others)))
+        or (_are_identifiers(line) and not any(map(_is_whole, others)))
+    )
+
+
+def _is_regular(line: np.ndarray) -> bool:
+    return _is_evenly_spaced(line) or (len(line) >= _LONG_RUN and _is_ordered(line))
+
+
+def _are_identifiers(line: np.ndarray) -> bool:
+    return _is_whole(line) and len(np.unique(line)) == len(line)
 
 
 def _is_whole(line: np.ndarray) -> bool:
@@ -125,12 +131,13 @@ def _is_whole(line: np.ndarray) -> bool:
 def _is_ordered(line: np.ndarray) -> bool:
     """Rising or falling, but for the few steps back where a spectrometer's detectors overlap."""
     steps = max((line[1:] > line[:-1]).sum(), (line[1:] < line[:-1]).sum())
-    return len(line) > 1 and bool(steps >= 0.95 * (len(line) - 1))
+    return bool(steps >= 0.95 * (len(line) - 1))
 
 
 def _is_evenly_spaced(line: np.ndarray) -> bool:
-    steps = np.diff(line)
-    return bool(np.ptp(steps) < 1e-3 * abs(steps[0]))
+    with np.errstate(all="ignore"):  # a line may hold inf and nan
+        steps = np.diff(line)
+        return len(line) >= 3 and bool(np.ptp(steps) < 1e-3 * abs(steps[0]))
 
 
 def _spell(line: np.ndarray) -> Labels:

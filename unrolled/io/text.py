@@ -125,7 +125,7 @@ def _is_one_column(lines: Sequence[str], source: Source, layout: Layout, notes: 
     """Whether lines such as ``12,5`` are one number each, rather than two integers."""
     numbers = [line for line in lines if _DECIMAL_COMMA.fullmatch(line)]
     above = lines[: lines.index(numbers[0])] if numbers else []
-    if layout.decimal == "." or 2 * len(numbers) < len(lines) or (above and "," in above[-1]):
+    if layout.decimal == "." or 2 * len(numbers) <= len(lines) - len(above) or (above and "," in above[-1]):
         return False
     if layout.decimal == "," or any(map(_NOT_TWO_INTEGERS.search, numbers)):
         return True
