@@ -3,7 +3,6 @@ import csv
 import numpy as np
 import pytest
 import torch
-from scipy import optimize
 
 from unrolled import classic
 from unrolled.core.errors import InputError
@@ -68,7 +67,7 @@ def test_a_rule_is_the_reference_iteration_on_the_unseen_matrix_told_each_k(nois
 def test_nnls_and_the_oracle_see_the_same_signals(noisy):
     unseen, comparison = noisy
     x, y, _ = unseen.draw("test", 0, 12)
-    fits = [optimize.nnls(unseen.A, row)[0] for row in y[:4]]
+    fits = classic.nnls(unseen.A, y[:4]).x
     oracle = [np.linalg.pinv(unseen.A * (x[i] > 0)) @ y[i] for i in range(12)]
     assert by_method(comparison)["classic.nnls"]["mean_db"] == pytest.approx(mean_db(fits, x[:4]), abs=1e-3)
     assert by_method(comparison)["oracle"]["mean_db"] == pytest.approx(mean_db(oracle, x))
@@ -128,3 +127,12 @@ def test_a_bad_setting_is_refused_by_name(setting):
     problem = small_problem()
     with pytest.raises(InputError, match=next(iter(setting))):
         compare(problem, {"mine": ndrt(problem)}, **setting)
+
+
+def test_a_network_without_rules_meets_only_the_classical_solvers(monkeypatch):
+    problem = small_problem()
+    network = ndrt(problem)
+    monkeypatch.setattr(type(network), "has_stepsize_rules", False)
+    comparison = compare(problem, {"mine": network}, **QUICK)
+    assert list(by_method(comparison)) == ["mine", "classic.nnls"]
+    assert ["NNLS" in sentence for sentence in comparison.verdict] == [True]

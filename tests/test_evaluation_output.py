@@ -94,8 +94,8 @@ def test_a_difference_is_claimed_as_a_paired_t_test_would(shift):
 
 def test_the_verdict_uses_only_the_signals_that_both_were_given():
     assert standing(score("own", [-20, -20, -99, -99]), score("nnls", [-90, -90]), "NNLS") == (
-        "own is less accurate than NNLS: -20.0 dB against -90.0 dB, "
-        "and 0 against 2 of the same 2 signals recovered."
+        "own is less accurate than NNLS on the same 2 signals: "
+        "-20.0 dB against -90.0 dB, with 0 against 2 recovered."
     )
 
 

@@ -28,7 +28,7 @@ def compare(
     *,
     signals: int = 256,
     classical: Sequence[str] = ("ndrt", "ndrtp", "rht", "rhtp", "nnls"),
-    classical_signals: int = 32,
+    classical_signals: int = 16,
     curve_points: int = 7,
     curve_signals: int = 32,
     tolerance: float = 1e-4,

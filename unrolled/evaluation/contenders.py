@@ -113,7 +113,9 @@ def rule_networks(network: Network, problem: Problem) -> dict[str, Network]:
     tuned = tuned_constants(network.name, network.matrix, k, network.depth, x, y)
     arguments = {rule: tuned if rule == "tuned" else {"stepsize": rule} for rule in RULES}
     return {
-        f"rule: {rule}": build_network(network.name, network.matrix, problem.k, depth=network.depth, **constants)
+        f"rule: {rule}": build_network(
+            network.name, network.matrix, problem.k, depth=network.depth, **constants
+        )
         for rule, constants in arguments.items()
     }
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import cycle
+from itertools import cycle, product
 from typing import Any, TypeAlias
 
 import matplotlib.style
@@ -18,10 +18,10 @@ from unrolled.evaluation.tables import Record
 
 Styles: TypeAlias = dict[str, dict[str, Any]]
 
-# Okabe and Ito's colour-blind-safe palette, without its faint yellow. Markers tell lines apart in grey too,
-# and their number shares no factor with the number of colours, so a pair is slow to repeat.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00", "#000000")
-MARKERS = "os^vDPX*<"
+# Okabe and Ito's colour-blind-safe palette, with grey for its faint yellow. Markers help in print too.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00", "#000000", "#808080")
+MARKERS = "os^vDPX*"
+DASHES = ("-", "--", ":", "-.")
 STYLE = {
     "axes.grid": True,
     "axes.spines.right": False,
@@ -34,9 +34,14 @@ STYLE = {
 
 
 def line_styles(labels: Iterable[str]) -> Styles:
-    """A colour and a marker for each distinct label, to keep it recognisable from one plot to the next."""
-    looks = zip(dict.fromkeys(labels), cycle(COLOURS), cycle(MARKERS))
-    return {label: {"color": colour, "marker": marker} for label, colour, marker in looks}
+    """A look for each distinct label, to keep it recognisable between plots. The first is drawn on top."""
+    looks = cycle(product(DASHES, zip(COLOURS, MARKERS, strict=True)))
+    return {
+        label: {"color": colour, "marker": marker, "linestyle": dashes, "zorder": 2 if index else 3}
+        for index, (label, (dashes, (colour, marker))) in enumerate(
+            zip(dict.fromkeys(labels), looks, strict=False)
+        )
+    }
 
 
 @contextmanager

@@ -31,7 +31,7 @@ HEADERS = (
 NOTES = {
     "rule": "rule: the first network's iteration and depth with constant parameters.",
     "classical": "classic: the plain NumPy references, run to their own stop, set-up included.",
-    "oracle": "oracle: least squares on the true support.",
+    "oracle": "oracle: least squares on the true support. If it fails, raise the tolerance.",
 }
 
 
@@ -112,8 +112,8 @@ def _cells(row: Record) -> list[str]:
     return [
         row["method"],
         str(row["signals"]),
-        "diverged" if row["diverged"] else f"{row['mean_db']:.1f}",
-        f"{row['nmse_db']:.1f}" if math.isfinite(row["nmse_db"]) else "-",
+        "diverged" if row["diverged"] else f"{row['mean_db']:z.1f}",
+        f"{row['nmse_db']:z.1f}" if math.isfinite(row["nmse_db"]) else "-",
         f"{_percent(rate)} ({math.floor(low + 1e-9)}-{math.ceil(high - 1e-9)})",
         f"{100 * row['support_recovery']:.1f}",
         f"{row['iterations']:.0f}",

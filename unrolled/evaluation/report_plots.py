@@ -27,7 +27,7 @@ def plot_comparison(path: Path, title: str, records: Sequence[Record], styles: S
     errors = column("mean_db")
     with panels(path, title, 3) as (error, success, time):
         bars = error.barh(rows, np.minimum(errors, HIGHEST_DB), color=colours)
-        error.bar_label(bars, [f"{db:.1f}" if np.isfinite(db) else "diverged" for db in errors], padding=3)
+        error.bar_label(bars, [f"{db:z.1f}" if np.isfinite(db) else "diverged" for db in errors], padding=3)
         error.use_sticky_edges = False
         error.margins(x=0.22)
         error.set(xlabel=ERROR_LABEL)

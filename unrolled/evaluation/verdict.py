@@ -31,11 +31,9 @@ def standing(score: Score, rival: Score, rival_name: str) -> str:
     else:
         relation = "is more accurate than" if gains.mean() > 0 else "is less accurate than"
     errors = " against ".join(_mean_error(side.error_db[:count]) for side in (score, rival))
-    successes = " against ".join(str(side.recovered[:count].sum()) for side in (score, rival))
-    return (
-        f"{score.label} {relation} {rival_name}: {errors}, "
-        f"and {successes} of the same {count} signals recovered."
-    )
+    own, other = (side.recovered[:count].sum() for side in (score, rival))
+    successes = f", with {own} against {other} recovered" if own or other else ""
+    return f"{score.label} {relation} {rival_name} on the same {count} signals: {errors}{successes}."
 
 
 def _meaningful_db(score: Score) -> np.ndarray:
