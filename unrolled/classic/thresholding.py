@@ -147,7 +147,7 @@ def _threshold(
         errors = []
         for truth in validation_signals(loop.n, k, _TUNING_SIGNALS):
             stream = iterates(A @ truth, 0 * truth, np.array([trial_stepsize]), np.array([trial_eps]))
-            errors += [max(error_db(x, truth), -100) for x in islice(stream, _TUNING_ITERATIONS)]
+            errors += [max(float(error_db(x, truth)), -100) for x in islice(stream, _TUNING_ITERATIONS)]
         return float(np.sum(errors))
 
     constants = choose_constants(method, spectrum, k, stepsize, eps, score)

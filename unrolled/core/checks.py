@@ -41,7 +41,7 @@ def as_real(value: Any, name: str) -> Array:
 def _check_real(dtype: np.dtype, name: str) -> None:
     if dtype.kind == "c":
         raise InputError(
-            f"{name} is complex, but must be real. Stack the real and imaginary parts of A and y as extra rows."
+            f"{name} is complex, but must be real. Stack real and imaginary parts of A and y as extra rows."
         )
     if dtype.kind not in "fiub":
         raise InputError(f"{name} holds values of type {dtype}, but must hold real numbers.")

@@ -29,7 +29,7 @@ _MESSAGES = {
     Status.STALLED: "x is the best fit found, but what is left of y cannot be told from missed signal. "
     "Raise k, or pass noise= to solve if y is this noisy.",
     Status.DIVERGED: "The iteration blew up and x is the best one seen. Lower stepsize.",
-    Status.UNSUITABLE: "This method needs a wide matrix that looks random, and A does not. Use method='auto'.",
+    Status.UNSUITABLE: "A is not the wide, random-looking matrix this method needs. Use method='auto'.",
     Status.INVALID: "y holds NaN or Inf, so x is NaN. Repair or drop this signal.",
 }
 

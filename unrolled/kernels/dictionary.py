@@ -44,7 +44,8 @@ class Dictionary:
 
     def _build_gram(self, dtype: type) -> Array:
         size = self.n if self.n <= _LARGEST_GRAM else 0
-        gram, atoms = np.empty((size, size), dtype), self.atoms[:size].astype(dtype, copy=False)
+        gram: Array = np.empty((size, size), dtype)
+        atoms: Array = self.atoms[:size].astype(dtype, copy=False)
 
         def fill(block: slice) -> None:
             np.matmul(atoms[block], atoms[block.start :].T, out=gram[block, block.start :])

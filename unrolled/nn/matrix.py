@@ -41,7 +41,7 @@ class SharedMatrix(nn.Module):
         return A if isinstance(A, cls) else cls(A)
 
     def derived(self, name: str, compute: Callable[[], T]) -> T:
-        """The cached value of `compute()`. It is built outside inference mode, so that training can use it."""
+        """The cached value of `compute()`. Built outside inference mode, so that training can use it."""
         if self._derived.get("source") is not self.A:
             self._derived = {"source": self.A}
         if name not in self._derived:

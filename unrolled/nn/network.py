@@ -95,7 +95,7 @@ class Network(nn.Module):
         return bound.train(self.training)
 
     def _rescale(self, energy_ratio: float) -> None:
-        """Adapt to a matrix whose squared column norms are larger by this ratio, if the weights have units."""
+        """Adapt to a matrix with this ratio of squared column norms, if the weights have units."""
 
 
 def layer_index(t: int, depth: int) -> int:

@@ -31,7 +31,7 @@ def _least_squares(A: Tensor, y: Tensor, free: Tensor) -> Tensor:
 
 
 def nnls(A: Tensor, y: Tensor, allowed: Tensor) -> Tensor:
-    """Lawson and Hanson's method on the allowed columns, a batch in lockstep. Columns and y have unit norm."""
+    """Lawson and Hanson's method on the allowed columns, in lockstep. Columns and y have unit norm."""
     tolerance = 16 * torch.finfo(A.dtype).eps
     x, free = torch.zeros_like(allowed, dtype=A.dtype), torch.zeros_like(allowed)
     allowed = allowed.clone()

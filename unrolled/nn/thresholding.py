@@ -99,7 +99,10 @@ def constant_score(
 
     @torch.no_grad()
     def score(stepsize: float, eps: float) -> float:
-        constants = {"stepsize": stepsize, "eps": eps if network_type.name in PAPER_EPS else None}
+        constants: dict[str, Any] = {
+            "stepsize": stepsize,
+            "eps": eps if network_type.name in PAPER_EPS else None,
+        }
         network = network_type(A, int(torch.as_tensor(k).max()), depth=depth, tied=True, **constants)
         return mean_db(network(y, k), x).item()
 

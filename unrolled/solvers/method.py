@@ -1,4 +1,4 @@
-"""What a method on the fast path is given and gives back. All of it is in units of unit columns and unit y."""
+"""What a method on the fast path is given and gives back. Columns and signals have norm one."""
 
 from dataclasses import dataclass, field
 from typing import ClassVar

@@ -41,7 +41,7 @@ class Thresholding(Method):
         basis = matrix.eigenbasis
         median = float(np.median(basis.s**2)) if len(basis.s) else 1.0
         self.precision = np.float32 if median > _WELL_CONDITIONED * basis.spectrum.largest else np.float64
-        # A stepsize that the user chose is followed, even off a cliff. Our own is cut back when it overshoots.
+        # The user's stepsize is followed as given. Our own is cut back when it overshoots.
         self.backtracks = stepsize is None
         if stepsize is None and eps is None:
             eps = PAPER_EPS.get(self.name, 1.0) * median / _PAPER_MEDIAN
