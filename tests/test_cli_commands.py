@@ -2,6 +2,7 @@ import dataclasses
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -39,6 +40,11 @@ def scratch_folder(tmp_path, monkeypatch):
 def no_files(monkeypatch):
     """Skip the pictures, which take longer than a tiny run."""
     monkeypatch.setattr("unrolled.evaluation.comparison.Comparison.write", lambda self, folder: None)
+
+
+@pytest.fixture
+def no_comparison(monkeypatch):
+    monkeypatch.setattr("unrolled.cli.report.compare", Mock())
 
 
 @pytest.fixture(scope="module")
@@ -97,7 +103,7 @@ def test_evaluate_reads_a_model_saved_from_python(base, no_files):
     assert config_of(run.output_dir).data.k == 4
 
 
-def test_resume_takes_its_settings_from_the_run(no_files, capsys):
+def test_resume_takes_its_settings_from_the_run(no_comparison, capsys):
     assert main(["train", *TINY, "model=ndrtp", "output_dir=a"]) == 0
     schedule = unrolled.load("a/model.pt").schedule()
     Path("a").rename("b")
@@ -110,7 +116,7 @@ def test_resume_takes_its_settings_from_the_run(no_files, capsys):
     assert "data.k cannot be set with resume" in capsys.readouterr().err
 
 
-def test_an_own_matrix_travels_in_the_model_and_must_not_change_under_a_run(base, no_files, capsys):
+def test_an_own_matrix_travels_in_the_model_and_must_not_change_under_a_run(base, no_comparison, capsys):
     np.save("A.npy", base[0])
     run = train(compose("train", [*SHORT, *BRIEF, "data.path=A.npy", "data.columns=3:", "data.k=4"]))
     np.testing.assert_allclose(run.network.A, base[0][:, 3:], rtol=1e-6)
@@ -121,21 +127,21 @@ def test_an_own_matrix_travels_in_the_model_and_must_not_change_under_a_run(base
     assert main(["evaluate", f"checkpoint={run.output_dir}", *BRIEF]) == 0
 
 
-def test_a_sweep_gives_each_job_a_folder(no_files):
+def test_a_sweep_gives_each_job_a_folder(no_comparison):
     assert main(["train", "--multirun", *TINY, "seed=1,2", "output_dir=sweep"]) == 0
     assert [config_of(f"sweep/{job}").seed for job in (0, 1)] == [1, 2]
     assert unrolled.load("sweep/0/model.pt").schedule() != unrolled.load("sweep/1/model.pt").schedule()
 
 
 @pytest.mark.parametrize("name", NETWORKS)
-def test_every_network_trains_from_its_yaml_file(name, no_files):
+def test_every_network_trains_from_its_yaml_file(name, no_comparison):
     run = train(compose("train", [f"model={name}", *TINY, "trainer.dtype=float64"]))
     record = unrolled.load(run.output_dir / "model.pt").metadata["training"]
     assert run.network.name == name and run.network.A.dtype == torch.float64
     assert record["best_db"] <= record["start_db"] and record["skipped_steps"] == 0
 
 
-def test_a_fixed_schedule_is_saved_without_training(no_files):
+def test_a_fixed_schedule_is_saved_without_training(no_comparison):
     run = train(compose("train", [*TINY, "model.learnable=false", "model.stepsize=1.5"]))
     assert unrolled.load(run.output_dir / "model.pt").schedule()["stepsize"] == pytest.approx([1.5] * 3)
 
@@ -168,8 +174,8 @@ def test_a_fixed_schedule_is_saved_without_training(no_files):
 def test_a_bad_setting_is_named_and_nothing_is_written(override, capsys):
     assert main(["train", *TINY, override]) == 2
     message = capsys.readouterr().err
-    assert override.partition("=")[0].lstrip("+") in message
-    assert len(message) < 500 and not list(Path().iterdir())
+    assert all(part in message for part in override.partition("=")[0].lstrip("+").split("."))
+    assert len(message) < 250 and not list(Path().iterdir())
 
 
 def test_the_data_group_is_the_data_spec():

@@ -29,6 +29,10 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 
+class _Refusal(BaseException):
+    """Carries an InputError past Hydra, which would report any Exception as a crash of the job."""
+
+
 def compose(command: str, overrides: Sequence[str] = ()) -> Config:
     """The config that ``unrolled COMMAND OVERRIDES`` would run, for calling the command from Python."""
     with _short_errors(), hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
@@ -45,13 +49,18 @@ def launch(command: str, job: Job, arguments: Sequence[str]) -> None:
         if state.mode == RunMode.MULTIRUN:
             plain["output_dir"] = state.runtime.output_dir
             print(f"Job {state.job.num}: {' '.join(state.overrides.task)}", file=sys.stderr)
-        job(plain, [override.split("=")[0].lstrip("+~") for override in state.overrides.task])
+        try:
+            job(plain, [override.split("=")[0].lstrip("+~") for override in state.overrides.task])
+        except InputError as error:
+            raise _Refusal(str(error)) from error
 
     # Hydra reads sys.argv, and prints tracebacks itself unless told to pass errors on.
     argv, sys.argv = sys.argv, [f"unrolled {command}", *arguments]
     try:
         with _short_errors(), env_override({"HYDRA_FULL_ERROR": "1"}):
             task()
+    except _Refusal as refusal:
+        raise InputError(str(refusal)) from refusal.__cause__
     finally:
         sys.argv = argv
 

@@ -51,7 +51,7 @@ def check_keys(given: Collection[str], known: Collection[str], prefix: str = "")
     """Refuse a key that was added with ``+`` and would do nothing, or one removed with ``~``."""
     for key in given:
         if key not in known:
-            raise InputError(f"{prefix}{key} is not a setting. The settings here are: {', '.join(known)}.")
+            raise InputError(f"{prefix}{key} is not a setting; --help lists them.")
     for key in known:
         if key not in given:
             raise InputError(f"{prefix}{key} is missing. Give it a value.")

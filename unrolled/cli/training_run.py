@@ -84,11 +84,8 @@ def _run(config: Config, folder: Path, earlier_digest: str | None = None) -> Run
     metadata = {"config": config}
     learns = settings.max_steps > 0 and any(parameter.requires_grad for parameter in network.parameters())
     if learns:
-        _say(
-            "Training {model[depth]}-layer {model[name]} at {data[m]} x {data[n]}, k = {data[k]}".format(
-                **config
-            )
-        )
+        spec = problem.spec
+        _say(f"Training {network.depth}-layer {network.name} at {spec.m} x {spec.n}, k = {spec.k}")
         learner = ScheduleLearner(network, settings, config["seed"])
         run = {"config": config, "matrix_sha256": digest}
         try:

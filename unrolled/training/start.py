@@ -1,11 +1,13 @@
 """The untrained network that a run starts from."""
 
+import inspect
 from typing import Any
 
 import torch
 from scipy import sparse
 
 from unrolled.core.checks import as_choice
+from unrolled.core.errors import InputError
 from unrolled.data import Problem
 from unrolled.nn.network import Network
 from unrolled.nn.registry import NETWORKS, build_network
@@ -20,8 +22,7 @@ def resolve_model(model: dict[str, Any], problem: Problem, settings: TrainerSett
     ``auto`` is the paper's constants where they are a good start: on a Gaussian matrix, for a network with
     true gradients. Elsewhere it is ``tuned``.
     """
-    name, stepsize = model["name"], model.get("stepsize")
-    as_choice(name, "model.name", NETWORKS)
+    name, stepsize = as_choice(model.get("name"), "model.name", NETWORKS), model.get("stepsize")
     if not NETWORKS[name].has_stepsize_rules or stepsize not in ("auto", "tuned"):
         return model
     gaussian = problem.spec.path is None and problem.spec.matrix == "gaussian"
@@ -36,6 +37,10 @@ def resolve_model(model: dict[str, Any], problem: Problem, settings: TrainerSett
 def untrained_network(model: dict[str, Any], problem: Problem, dtype: str) -> Network:
     """Build the network that resolved `model` settings describe, on the problem's matrix."""
     arguments = {key: value for key, value in model.items() if key != "name"}
+    for key, parameter in inspect.signature(NETWORKS[model["name"]]).parameters.items():
+        # On a command line "off" is text, which Python would take for true.
+        if parameter.annotation is bool and not isinstance(model.get(key, False), bool):
+            raise InputError(f"model.{key} is {model[key]!r}, but must be true or false.")
     return build_network(model["name"], _matrix(problem, dtype), problem.k, **arguments)
 
 
