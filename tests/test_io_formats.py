@@ -52,7 +52,7 @@ SAVERS = {
     "v73.mat": lambda path: save_v73(path, A),
     "a.mtx": lambda path: scipy_io.mmwrite(path, A),
     "a.xlsx": lambda path: save_book(
-        path, data=[["A title"], [], [None, "a", "b", "c"], *[[None, *r] for r in A]]
+        path, about=[["Read me"]], data=[["A title"], [], [None, "a", "b", "c"], *[[None, *r] for r in A]]
     ),
     "sparse.npz": lambda path: sparse.save_npz(path, sparse.csc_array(A)),
     "sparse.mat": lambda path: scipy_io.savemat(path, {"A": sparse.csc_array(A)}),
@@ -166,6 +166,15 @@ def test_matrix_market_entries_are_not_read_in_part(field, entry):
     Path("a.mtx").write_text(f"%%MatrixMarket matrix coordinate {field} general\n2 2 2\n1 1 3\n2 2 {entry}\n")
     with pytest.raises(InputError, match="line 4"):
         read_matrix("a.mtx")
+
+
+def test_a_damaged_type_code_does_not_reach_scipy():
+    scipy_io.savemat("a.mat", {"A": A})
+    content = bytearray(Path("a.mat").read_bytes())
+    content[-A.nbytes - 8] = 200
+    Path("a.mat").write_bytes(content)
+    with pytest.raises(InputError, match="unknown element type 200"):
+        read_matrix("a.mat")
 
 
 def test_sparse_indices_are_checked():

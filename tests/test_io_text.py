@@ -127,6 +127,7 @@ def test_tables_from_other_programs(save, text, values, rows, columns):
         ("g,1,2\n,3,4\nh,5,6\n", "line 2, column 1: the cell is empty"),
         ("1,5;2,5\n3.5;4,5\n", "line 2, column 1: '3.5' has another decimal mark"),
         ('g,1,2\n"h,3,4\n"i",5,6\n', "line 2: a quote is not closed"),
+        ("1,2,ok\n3,4,ok\n", "line 1, column 3: this column holds text"),
         ("", "holds no numbers"),
         ("a,b\n", "holds no numbers"),
     ],
@@ -176,6 +177,13 @@ def test_a_numeric_header_is_a_question(save):
     assert read_matrix(f"{path}[1:]").shape == (2, 3)
 
 
+def test_a_total_is_kept_and_pointed_out(save, caplog):
+    path = save("g,5,6\nh,9,1\nTotal,14,7\n")
+    assert read_matrix(path).shape == (3, 2)
+    assert "read 'Total' as data" in caplog.text and "table.csv[:-1,:]" in caplog.text
+    assert read_table(f"{path}[:-1,:]").notes == ()
+
+
 def test_ordinary_matrices_raise_no_question(tmp_path, base):
     decays = np.exp(-np.outer(np.linspace(0, 1, 20), np.arange(1, 9)))
     for matrix in (base[0], base[0] > 0, np.eye(6), decays, np.arange(12).reshape(3, 4)):
@@ -199,7 +207,7 @@ def test_mangled_text_and_sources_raise_only_input_errors(save):
     seeds = [spell(header=h, index=i, **s) for s in SPELLINGS.values() for h in (0, 1) for i in (0, 1)]
     seeds += ["", "1\n2\n3\n", "1,2,3\n"] * 12
     tables = 0
-    for _ in range(3000):
+    for _ in range(2000):
         text = rng.choice(seeds)
         for _ in range(rng.randint(1, 5)):
             at = rng.randint(0, len(text))

@@ -80,13 +80,12 @@ class Grid:
             while row.cells and not row.cells[-1]:
                 row.cells.pop()
         rows = [row for row in self.rows if row.cells]
+        if margin := min((_indent(row) for row in rows if row.has_numbers()), default=0):
+            cuts = [min(margin, _indent(row)) for row in rows]
+            rows = [Row(row.line, row.cells[cut:], cut) for row, cut in zip(rows, cuts, strict=True)]
         numeric = [row for row in rows if row.has_numbers()]
         if not numeric:
             raise InputError(f"{self.name} holds no numbers. A table of numbers is needed.")
-        if margin := min(map(_indent, numeric)):
-            cuts = [min(margin, _indent(row)) for row in rows]
-            rows = [Row(row.line, row.cells[cut:], cut) for row, cut in zip(rows, cuts, strict=True)]
-            numeric = [row for row in rows if row.has_numbers()]
 
         widths = Counter(len(row.cells) for row in numeric)
         width = max(widths, key=lambda count: (widths[count], count))
@@ -151,7 +150,7 @@ class Grid:
             numbers = notation.parse_all(row.cells[first:])
             if None in numbers:
                 column = numbers.index(None) + first
-                raise InputError(f"{self._place(row, column)}: {_fault(row.cells[column], position, column)}")
+                raise InputError(f"{self._place(row, column)}: {_fault(body, position, column)}")
             values[position] = numbers
         return values
 
@@ -202,13 +201,16 @@ def _is_header(top: Row, first_column: list[str]) -> bool:
     return is_label_heading(corner) or (_are_numeric_labels(rest) and _are_numeric_labels(first_column[1:]))
 
 
-def _fault(cell: str, position: int, column: int) -> str:
+def _fault(body: list[Row], position: int, column: int) -> str:
+    cell = body[position].cells[column]
     if not cell and position == column == 0:
         return "the cell is empty. Fill it in, or pass --header if this row holds labels."
     if not cell:
         return "the cell is empty. Fill it in, or write nan for a missing measurement."
     if any_number(cell) is not None:
         return f"{cell[:40]!r} has another decimal mark than the rest. Correct it, or pass --decimal."
+    if column and len(body) > 1 and all(is_word(row.cells[column]) for row in body):
+        return f"this column holds text, such as {cell[:40]!r}. Delete it, or put it first as row labels."
     advice = "Correct it"
     if position == 0:
         advice += ", or pass --header if this row holds labels"

@@ -1,5 +1,7 @@
 """MATLAB files: up to v7 with SciPy, v7.3 with h5py. A field of a struct is named ``s.field``."""
 
+import io
+import struct
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
@@ -12,14 +14,32 @@ from unrolled.io.table import Table
 
 _INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _NUMERIC_CLASSES = {"double", "single", "logical", "sparse", *_INTEGERS}
+_MATRIX, _COMPRESSED = 14, 15
+_TYPE_CODES = set(range(1, 19)) - {8, 10, 11}
 
 
 def read_matlab(file: BinaryIO, source: Source) -> Table:
     """Read one numeric variable."""
     from scipy.io.matlab import matfile_version
 
-    is_hdf5 = matfile_version(file)[0] == 2
-    return _read_hdf5(file, source) if is_hdf5 else _read_v5(file, source)
+    version = matfile_version(file)[0]
+    if version == 1:
+        _check_tags(file)
+    return _read_hdf5(file, source) if version == 2 else _read_v5(file, source)
+
+
+def _check_tags(file: BinaryIO) -> None:
+    """SciPy crashes on an unknown type code, and only compressed variables have a checksum."""
+    file.seek(126)
+    tag = struct.Struct("<II" if file.read(2) == b"IM" else ">II")
+    while len(data := file.read(tag.size)) == tag.size:
+        code, size = tag.unpack(data)
+        if code >> 16:  # a small element, whose size and content are inside its tag
+            code, size = code & 0xFFFF, 0
+        if code not in _TYPE_CODES:
+            raise ValueError(f"unknown element type {code} at byte {file.tell() - tag.size}")
+        if code != _MATRIX:  # whose content is more elements
+            file.seek(size if code == _COMPRESSED else size + -size % 8, io.SEEK_CUR)
 
 
 def _read_v5(file: BinaryIO, source: Source) -> Table:

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import logging
 import os
 import re
 import zipfile
@@ -18,7 +19,7 @@ from unrolled.io.numeric_labels import HEADER, INDEX, Draft, Suspicion
 from unrolled.io.numpy_files import read_npy, read_npz
 from unrolled.io.source import WHOLE, Source, parse_slice, parse_source
 from unrolled.io.spreadsheet import read_spreadsheet
-from unrolled.io.table import Layout, Table
+from unrolled.io.table import Layout, Table, noted
 from unrolled.io.text import read_text
 
 _SIGNATURES = {
@@ -28,6 +29,7 @@ _SIGNATURES = {
     "MATLAB": rb"MATLAB [0-9.]+ MAT-file",
     "pickle": rb"\x80[\x02-\x05]",
 }
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _CHUNK = 1 << 24
 
 
@@ -56,7 +58,7 @@ def read_table(source: str | os.PathLike[str], layout: Layout | None = None) -> 
 
 
 def read_matrix(path: str | os.PathLike[str], variable: str | None = None, columns: str | None = None) -> Any:
-    """Read a matrix, without its labels.
+    """Read a matrix, without its labels. What was assumed is logged as a warning.
 
     Parameters
     ----------
@@ -81,7 +83,10 @@ def read_matrix(path: str | os.PathLike[str], variable: str | None = None, colum
         if source.along(1) != WHOLE:
             raise InputError(f"Both {path} and columns={columns!r} select columns. Give only one of them.")
         source = replace(source, slices=(source.along(0), parse_slice(str(columns))))
-    return as_matrix(_unambiguous(read_draft(source, None)).values, source)
+    table = _unambiguous(read_draft(source, None))
+    for note in table.notes:
+        logging.getLogger(__name__).warning(note)
+    return as_matrix(table.values, source)
 
 
 def as_matrix(values: Any, source: Source) -> Any:
@@ -119,7 +124,18 @@ def read_draft(source: Source, layout: Layout | None) -> Draft:
         for axis, given, labels in edges
         if kind in ("text", "workbook") and given is None and labels is None and source.along(axis) == WHOLE
     )
-    return Draft(source, source.cut(table), open_axes)
+    return Draft(source, _note_summaries(source.cut(table), source), open_axes)
+
+
+def _note_summaries(table: Table, source: Source) -> Table:
+    """A closing "Total" may be a spreadsheet's sum or a real constraint, so it is kept and pointed out."""
+    for axis, labels in enumerate((table.row_labels, table.column_labels)):
+        if labels and _SUMMARY.fullmatch(labels[-1]):
+            without = source.spelled(axis, slice(source.along(axis).start, -1))
+            table = noted(
+                table, f"{source}: read {labels[-1]!r} as data. To leave it out, write '{without}'."
+            )
+    return table
 
 
 def _unambiguous(draft: Draft) -> Table:
@@ -156,13 +172,15 @@ def _slurp(stream: BinaryIO | gzip.GzipFile, source: Source) -> BinaryIO:
 
 
 def _detect_format(file: BinaryIO, source: Source) -> str:
-    head = file.read(128)
+    head, suffixes = file.read(128), [suffix.lower() for suffix in source.path.suffixes]
     kind = next((kind for kind, signature in _SIGNATURES.items() if re.match(signature, head)), "text")
     if kind == "zip":
         kind = "zip" if not zipfile.is_zipfile(file) else _zip_format(file)
-    elif b"%%matrixmarket" in head.replace(b"\0", b"")[:20].lower():
+    elif b"%%matrixmarket" in head.replace(b"\0", b"")[:20].lower() or (
+        kind == "text" and ".mtx" in suffixes
+    ):
         kind = "Matrix Market"
-    elif kind == "text" and ".mat" in source.path.name.lower() and b"\0" in head:
+    elif kind == "text" and ".mat" in suffixes and b"\0" in head:
         kind = "MATLAB"  # version 4 has no signature
     file.seek(0)
     return kind

@@ -16,7 +16,9 @@ _LABEL_KEYS = ("row_labels", "column_labels")
 
 def pack_result(table: Table, label_dtype: type) -> dict[str, Any]:
     """The named arrays that store a table."""
-    labels = {key: np.array(value, label_dtype) for key in _LABEL_KEYS if (value := getattr(table, key))}
+    labels: dict[str, Any] = {
+        key: np.array(value, label_dtype) for key in _LABEL_KEYS if (value := getattr(table, key))
+    }
     return {"x": table.values, _VERSION_KEY: _VERSION, **labels}
 
 

@@ -3,11 +3,12 @@
 import datetime
 import re
 import zipfile
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from unrolled.core.errors import require
 from unrolled.core.limits import check_memory
 from unrolled.io.grid import Grid, Row
+from unrolled.io.numerals import any_number
 from unrolled.io.source import Source
 from unrolled.io.table import Layout, Table
 
@@ -16,7 +17,7 @@ _BYTES_PER_CELL = 128  # calamine's cell, a Python float and its text
 
 
 def read_spreadsheet(file: BinaryIO, source: Source, layout: Layout) -> Table:
-    """Read the sheet named, or the only one that is not empty."""
+    """Read the sheet named, or the only one with numbers."""
     calamine = require("python_calamine", "files")
     if zipfile.is_zipfile(file):
         _check_size(file, source)
@@ -28,7 +29,7 @@ def read_spreadsheet(file: BinaryIO, source: Source, layout: Layout) -> Table:
         if source.variable in names:
             names = [source.variable]
         sheets = {name: book.get_sheet_by_name(name) for name in names}
-        name = source.choose({name: (s.height, s.width) for name, s in sheets.items() if s.height})
+        name = source.choose({name: (s.height, s.width) for name, s in sheets.items() if _has_numbers(s)})
         cells = sheets[name].to_python(skip_empty_area=False)
     rows = [Row(number, list(map(_cell_text, row))) for number, row in enumerate(cells, 1)]
     return Grid(f"{source.path}:{name}", rows, unit="row").table(layout)
@@ -45,6 +46,11 @@ def _check_size(file: BinaryIO, source: Source) -> None:
             if last:
                 columns = sum((letter - 64) * 26**power for power, letter in enumerate(reversed(last[1])))
                 source.reserve((int(last[2]), columns), _BYTES_PER_CELL)
+
+
+def _has_numbers(sheet: Any) -> bool:
+    rows = sheet.iter_rows() if sheet.height else ()
+    return any(any_number(_cell_text(cell)) is not None for row in rows for cell in row)
 
 
 def _cell_text(cell: object) -> str:
