@@ -128,7 +128,7 @@ def test_an_own_matrix_travels_in_the_model_and_must_not_change_under_a_run(base
 
 
 def test_a_sweep_gives_each_job_a_folder(no_comparison):
-    assert main(["train", "--multirun", *TINY, "seed=1,2", "output_dir=sweep"]) == 0
+    assert main(["train", *TINY, "--multirun", "seed=1,2", "output_dir=sweep"]) == 0
     assert [config_of(f"sweep/{job}").seed for job in (0, 1)] == [1, 2]
     assert unrolled.load("sweep/0/model.pt").schedule() != unrolled.load("sweep/1/model.pt").schedule()
 

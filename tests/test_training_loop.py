@@ -111,12 +111,13 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, name, faili
     )
 
 
-def test_two_processes_train_on_different_signals(tmp_path):
+def test_two_processes_train_on_different_signals(tmp_path, capfd):
     network, record = trained(tmp_path / "two", devices=2)
     alone, _ = trained(tmp_path / "one")
     assert validation_error(network) == pytest.approx(record["best_db"], abs=1e-3)
     assert record["best_db"] < record["start_db"]
     assert network.schedule() != alone.schedule()
+    assert all(line.startswith("step") for line in capfd.readouterr().err.splitlines())
 
 
 def test_tensorboard_gets_the_log(tmp_path):

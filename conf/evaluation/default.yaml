@@ -1,6 +1,6 @@
 signals: 256  # test signals for each network
 classical: [ndrt, ndrtp, rht, rhtp, nnls]
-classical_signals: 32  # the first of those signals, for each classical solver
+classical_signals: 16  # the first of those signals, for each classical solver
 curve_points: 7  # values of k in success_by_k
 curve_signals: 32
 tolerance: 1.0e-4  # the relative error that counts as recovery

@@ -54,6 +54,8 @@ def launch(command: str, job: Job, arguments: Sequence[str]) -> None:
         except InputError as error:
             raise _Refusal(str(error)) from error
 
+    # Hydra's parser refuses a flag between two overrides.
+    arguments = sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun"))
     # Hydra reads sys.argv, and prints tracebacks itself unless told to pass errors on.
     argv, sys.argv = sys.argv, [f"unrolled {command}", *arguments]
     try:

@@ -1,23 +1,18 @@
 """Lightning's Trainer, set up for one run."""
 
-import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
-from lightning.pytorch.strategies import DDPStrategy
-from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from unrolled.core.errors import InputError, require
 from unrolled.training.checkpoints import LAST, AtomicCheckpointIO, RunCheckpoints, read_checkpoint
 from unrolled.training.data import SignalStreams
 from unrolled.training.module import ScheduleLearner
 from unrolled.training.progress import TrainingProgress
+from unrolled.training.quiet import QuietDDP, quiet_lightning
 from unrolled.training.settings import LoggerSettings, TrainerSettings
 
 
@@ -53,7 +48,7 @@ def fit(
     """
     last = folder / LAST
     if not last.exists() or read_checkpoint(last)["global_step"] < learner.settings.max_steps:
-        with _quiet_lightning():
+        with quiet_lightning():
             trainer = _trainer(learner.settings, _logger(logger, folder), RunCheckpoints(folder, run))
             trainer.fit(learner, streams, ckpt_path=last if last.exists() else None, weights_only=True)
     record = read_checkpoint(last)["record"]  # from the file, because DDP trains in other processes
@@ -63,7 +58,7 @@ def fit(
 
 def _trainer(settings: TrainerSettings, logger: Logger, checkpoints: RunCheckpoints) -> Trainer:
     # Spawning works from any entry point, even a sweep. The buffers (A and its SVD) never change.
-    parallel = DDPStrategy(start_method="spawn", broadcast_buffers=False)
+    parallel = QuietDDP(start_method="spawn", broadcast_buffers=False)
     return Trainer(
         accelerator=settings.accelerator,
         devices=settings.devices,
@@ -88,20 +83,3 @@ def _logger(settings: LoggerSettings, folder: Path) -> Logger:
     if settings.name == "tensorboard":
         return TensorBoardLogger(folder, name="logs", default_hp_metric=False)
     return CSVLogger(folder, name="logs")
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Hold back Lightning's banners and tips. Errors and other warnings still show."""
-    loggers = [logging.getLogger(f"lightning.{package}") for package in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.WARNING)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PossibleUserWarning)
-            warnings.filterwarnings("ignore", message=".*LeafSpec")  # Lightning's use of an old torch name
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
