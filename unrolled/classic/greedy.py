@@ -1,0 +1,85 @@
+"""Greedy methods that grow or exchange a support by correlation with the residual."""
+
+from typing import Any
+
+import numpy as np
+
+from unrolled.classic.loop import Callback, Iterates, Loop
+from unrolled.classic.pursuit import pursuit_step
+from unrolled.classic.steps import largest
+from unrolled.core.arrays import Array, norms
+from unrolled.core.checks import as_sparsity
+from unrolled.core.result import Result, Status
+
+
+def nnomp(
+    A: Any,
+    y: Any,
+    k: int,
+    *,
+    pursuit: str = "exact",
+    max_iter: int | None = None,
+    tol: float | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Nonnegative orthogonal matching pursuit (Bruckstein, Elad and Zibulevsky, 2008).
+
+        S <- S and the atom with the largest positive entry of A' (y - A x)
+        x <- argmin |y - A z| over z >= 0 on S
+
+    It makes at most k such steps, as in Bian et al. (2026). Parameters are those of `ndrtp`.
+    """
+    loop = Loop(A, y, tol)
+    A, k, pursue = loop.A, as_sparsity(k, loop.n, "nnomp"), pursuit_step(loop.A, pursuit)
+
+    def iterates(y: Array, x: Array) -> Iterates:
+        chosen = np.zeros(loop.n, bool)
+        for _ in range(k):
+            correlation = np.where(chosen, 0, A.T @ (y - A @ x))
+            if correlation.max() <= 0:
+                break
+            chosen[correlation.argmax()] = True
+            x = pursue(y, np.flatnonzero(chosen))
+            yield x
+        return None if k else Status.CONVERGED
+
+    return loop.run("nnomp", iterates, k + 1 if max_iter is None else max_iter, None, callback)
+
+
+def nnsp(
+    A: Any,
+    y: Any,
+    k: int,
+    *,
+    pursuit: str = "exact",
+    max_iter: int | None = None,
+    tol: float | None = None,
+    x0: Any = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Nonnegative subspace pursuit, after Dai and Milenkovic's subspace pursuit.
+
+        z <- NNLS on the support of x and the k largest positive entries of A' (y - A x)
+        x <- NNLS on the k largest entries of z
+
+    It ends when the residual stops falling, unless tol = 0. Parameters are those of `ndrtp`, and the default
+    is m iterations.
+    """
+    loop = Loop(A, y, tol)
+    A, k, pursue = loop.A, as_sparsity(k, loop.n, "nnsp"), pursuit_step(loop.A, pursuit)
+
+    def positive_largest(scores: Array) -> Array:
+        return np.intersect1d(largest(scores, k), np.flatnonzero(scores > 0))
+
+    def iterates(y: Array, x: Array) -> Iterates:
+        least = np.inf
+        while k:
+            newcomers = positive_largest(np.where(x > 0, 0, A.T @ (y - A @ x)))
+            x = pursue(y, positive_largest(pursue(y, np.union1d(np.flatnonzero(x), newcomers))))
+            yield x
+            if (left := float(norms(y - A @ x))) >= least and loop.tol > 0:
+                return None
+            least = left
+        return Status.CONVERGED
+
+    return loop.run("nnsp", iterates, loop.m if max_iter is None else max_iter, x0, callback)
