@@ -5,11 +5,12 @@ fit is trusted only if it is the nonnegative least-squares optimum or if its res
 """
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, stdtrit
 
 from unrolled.core.arrays import Array, Matrix, nonzero, norms
 
 _KKT_TOLERANCE = 1e-6
+_FALSE_ALARMS = 0.005
 _COHERENT = 0.9
 _ROUNDING = 1e-11
 _LARGEST_DUST = 1e-6
@@ -38,8 +39,11 @@ def is_explained(A: Matrix, scales: Array, X: Array, Y: Array, R: Array) -> Arra
     k = n - outside.sum(axis=1)
     log_luck = -log_subsets(n, k) / np.maximum(m - k, 1e-9)
     beats_luck = (k < m) & (norms(R) <= 0.5 * np.exp(2.5 * log_luck) * norms(Y))
-    # No atom correlates with white noise much above sqrt(2 log n / m), but near-copies of the fit can hide.
-    is_white = strongest * np.sqrt(m) <= np.sqrt(2 * np.log(n)) + 1
+    # A t-test over all atoms: none may correlate with the residual more than with white noise.
+    freedom = np.maximum(m - k - 1, 1)
+    t = stdtrit(freedom, 1 - _FALSE_ALARMS / n)
+    is_white = strongest**2 <= t**2 / (freedom + t**2) * (freedom + 1) / m
+    # Near-copies of the fit hide from that test.
     can_tell = novelty.min(axis=1) > 1 - _COHERENT**2
     return (strongest <= _KKT_TOLERANCE) | (beats_luck & is_white & can_tell)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from unrolled.core.arrays import Array, Matrix, column_norms, dense_columns, nonzero, scale_columns
 from unrolled.core.limits import check_memory
@@ -79,6 +79,13 @@ class UnitMatrix:
         out: Array = np.empty((len(left), right.shape[1]), dtype)
         for_blocks(lambda rows: np.matmul(left[rows], right, out=out[rows]), len(left), 256, self.threads)
         return out
+
+    @property
+    def structured(self) -> Matrix:
+        """A with unit columns, still sparse if it was given so, however small it is."""
+        if not (self.is_dense and sparse.issparse(self.given)):
+            return self.A
+        return self.derived("structured", lambda: scale_columns(self.given, 1 / nonzero(self.scales)))
 
     @property
     def single_atoms(self) -> Array:

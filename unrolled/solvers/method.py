@@ -1,7 +1,6 @@
 """What a method on the fast path is given and gives back. Columns and signals have norm one."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import numpy as np
 
@@ -72,7 +71,7 @@ class Fit:
 class Method:
     """A solver bound to a matrix. Its keyword-only arguments are the options that `solve` passes on."""
 
-    name: ClassVar[str]
+    name: str
 
     def __init__(self, matrix: UnitMatrix, k: int | None) -> None:
         self.matrix, self.k = matrix, k

@@ -4,20 +4,25 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from unrolled import classic
 from unrolled.core.checks import as_choice
 from unrolled.core.errors import InputError
 from unrolled.solvers.least_squares import NNLS
 from unrolled.solvers.matrix import UnitMatrix
 from unrolled.solvers.method import Method
+from unrolled.solvers.reference import Reference
 from unrolled.solvers.thresholding import NDRT, NDRTP, RHT, RHTP, Thresholding
 
 FAST: dict[str, type[Method]] = {method.name: method for method in (NDRT, NDRTP, RHT, RHTP, NNLS)}
 
 
 def build_method(method: Any, matrix: UnitMatrix, k: int | None, options: dict[str, Any]) -> Method:
-    name = as_choice(method, "method", ["auto", *FAST])
+    name = as_choice(method, "method", dict.fromkeys(["auto", *FAST, *classic.METHODS]))
     if name == "auto":
         name = "nnls" if k is None else "ndrtp"
+    if name not in FAST or not matrix.is_dense or "pursuit" in options:
+        check_options(name, classic.METHODS[name], options)
+        return Reference(name, matrix, k, **options)
     check_options(name, FAST[name], options)
     if issubclass(FAST[name], Thresholding) and k is not None and k >= min(matrix.m, matrix.n):
         return NNLS(matrix, k)  # its answer never has more nonzeros, so it is the exact solution

@@ -36,7 +36,7 @@ class Solver:
             self._matrix = UnitMatrix(as_matrix(A), thread_count(threads))
             self._method = build_method(method, self._matrix, self._k, options)
 
-    def solve(self, y: Any, *, x0: Any = None) -> Result:
+    def solve(self, y: Any, *, noise: Any = None, x0: Any = None) -> Result:
         """Solve for y, which is (m,) or (batch, m)."""
         matrix = self._matrix
         measurements = Measurements(y, matrix.m, self._single_precision)
@@ -74,7 +74,14 @@ class Solver:
 
 
 def solve(
-    A: Any, y: Any, k: int | None = None, method: Any = "auto", *, x0: Any = None, **options: Any
+    A: Any,
+    y: Any,
+    k: int | None = None,
+    method: Any = "auto",
+    *,
+    noise: Any = None,
+    x0: Any = None,
+    **options: Any,
 ) -> Result:
     """Recover a nonnegative sparse x from y = A x + e."""
-    return Solver(A, k, method, **options).solve(y, x0=x0)
+    return Solver(A, k, method, **options).solve(y, noise=noise, x0=x0)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from unrolled.core.checks import as_choice
 from unrolled.core.errors import InputError
+from unrolled.core.stepsizes import as_schedule
 from unrolled.data import Problem
 from unrolled.nn.network import Network
 from unrolled.nn.registry import NETWORKS, build_network
@@ -28,10 +29,10 @@ def resolve_model(model: dict[str, Any], problem: Problem, settings: TrainerSett
     gaussian = problem.spec.path is None and problem.spec.matrix == "gaussian"
     if stepsize == "auto" and gaussian and not NETWORKS[name].gradient_free:
         return model | {"stepsize": None}
-    if model.get("eps") is not None:
-        return model | {"stepsize": "tuned"}  # the network's own search is the one that holds eps fixed
+    eps = None if model.get("eps") is None else float(as_schedule(model["eps"], "model.eps")[0])
     x, y, k = validation_batch(problem, settings)
-    return model | tuned_constants(name, _matrix(problem, settings.dtype), k, model["depth"], x, y)
+    tuned = tuned_constants(name, _matrix(problem, settings.dtype), k, model["depth"], x, y, eps)
+    return model | (tuned if eps is None else {"stepsize": tuned["stepsize"]})
 
 
 def untrained_network(model: dict[str, Any], problem: Problem, dtype: str) -> Network:

@@ -1,0 +1,53 @@
+"""Any solver of `unrolled.classic`, run without units. It serves whatever has no faster form."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from unrolled import classic
+from unrolled.core.arrays import nonzero
+from unrolled.core.checks import as_positive, as_sparsity
+from unrolled.core.errors import InputError
+from unrolled.core.result import Status
+from unrolled.core.stepsizes import TRACE_MULTIPLE
+from unrolled.solvers.matrix import UnitMatrix
+from unrolled.solvers.method import Block, Fit, Method
+
+_ONE_NORM = ("nnlad", "nnlad_lp", "nnlad_subgradient")
+
+
+class Reference(Method):
+    """A method that does not take k has its answer cut down to k entries and refitted."""
+
+    def __init__(self, name: str, matrix: UnitMatrix, k: int | None, **options: Any) -> None:
+        super().__init__(matrix, k)
+        self.name, self.function = name, classic.METHODS[name]
+        self.takes = inspect.signature(self.function).parameters
+        # The papers' constants assume their own ensembles.
+        defaults: dict[str, Any] = {"stepsize": "trace"} if name in TRACE_MULTIPLE else {}
+        defaults |= {"balance": "auto", "restart": True} if name == "nnlad" else {}
+        self.options = defaults | options
+        if "k" in self.takes:
+            self.options["k"] = as_sparsity(k, matrix.n, name)
+        if "radius" in self.takes:
+            self.options["radius"] = as_positive(options.get("radius"), "radius", or_zero=True)
+
+    def __call__(self, block: Block) -> Fit:
+        A, options = self.matrix.structured, dict(self.options)
+        if "noise" in self.takes and block.noise is None:
+            raise InputError(f"{self.name} needs noise, a bound on the norm of e.")
+        for name, value in {"noise": block.noise, "x0": block.start, "tol": block.tol}.items():
+            if name in self.takes:
+                options[name] = value
+        if "radius" in self.takes:  # a bound on the user's own x, so its units must stay
+            result = self.function(self.matrix.given, block.Y * block.size[:, None], **options)
+            X = result.x * nonzero(self.matrix.scales) / block.size[:, None]
+        else:
+            result = self.function(A, block.Y, **options)
+            X = result.x
+        if self.k is not None and len(rows := np.flatnonzero(np.count_nonzero(X, axis=1) > self.k)):
+            norm = 1 if self.name in _ONE_NORM else 2
+            X[rows] = classic.refit(A, block.Y[rows], X[rows], self.k, norm=norm).x
+            result.status[rows[result.converged[rows]]] = Status.STALLED
+        return self.judged(block, X, self.matrix.residuals(X, block.Y), result.iterations, result.status)
