@@ -33,7 +33,13 @@ def standing(score: Score, rival: Score, rival_name: str) -> str:
     errors = " against ".join(_mean_error(side.error_db[:count]) for side in (score, rival))
     own, other = (side.recovered[:count].sum() for side in (score, rival))
     successes = f", with {own} against {other} recovered" if own or other else ""
-    return f"{score.label} {relation} {rival_name} on the same {count} signals: {errors}{successes}."
+    own, other = (side.support[:count].mean() for side in (score, rival))
+    supports = (
+        f" It finds {own:.0%} of the true support, against {other:.0%}." if abs(own - other) > 0.02 else ""
+    )
+    return (
+        f"{score.label} {relation} {rival_name} on the same {count} signals: {errors}{successes}.{supports}"
+    )
 
 
 def _meaningful_db(score: Score) -> np.ndarray:
