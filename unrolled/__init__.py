@@ -8,19 +8,21 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from unrolled import classic, nn
+    from unrolled.core.diagnostics import diagnose
     from unrolled.core.errors import InputError
     from unrolled.core.result import Result, Status
     from unrolled.nn.model_file import load
     from unrolled.solvers.solver import Solver, solve
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Result", "Solver", "Status", "classic", "load", "nn", "solve"]
+__all__ = ["InputError", "Result", "Solver", "Status", "classic", "diagnose", "load", "nn", "solve"]
 
 _HOMES = {
     "InputError": "core.errors",
     "Result": "core.result",
     "Solver": "solvers.solver",
     "Status": "core.result",
+    "diagnose": "core.diagnostics",
     "load": "nn.model_file",
     "solve": "solvers.solver",
 }

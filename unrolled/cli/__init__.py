@@ -15,6 +15,7 @@ __all__ = ["main"]
 _COMMANDS = {
     "train": "learn a schedule, then compare it with analytic stepsizes and classical solvers",
     "evaluate": "compare a trained model, or the analytic stepsizes alone, with classical solvers",
+    "diagnose": "say which recovery guarantees hold for a matrix, and which method to try",
 }
 
 

@@ -1,0 +1,22 @@
+"""``unrolled diagnose A [-k K]``."""
+
+import argparse
+from collections.abc import Sequence
+
+from unrolled.cli.file_options import add_layout_flags, layout_of, print_notes
+from unrolled.core.diagnostics import diagnose
+from unrolled.io import read_table
+
+
+def main(arguments: Sequence[str]) -> None:
+    """Read a matrix and print its diagnosis."""
+    parser = argparse.ArgumentParser(
+        prog="unrolled diagnose", description="Say which recovery guarantees hold for A, and what to try."
+    )
+    parser.add_argument("A", help="a file, or a part of one such as 'lib.mat:datalib[:,3:]'")
+    parser.add_argument("-k", type=int, help="the most nonzeros x may have (default: 1, the easiest case)")
+    add_layout_flags(parser, "a")
+    options = parser.parse_args(arguments)
+    table = read_table(options.A, layout_of(options, "a"))
+    print_notes(table.notes)
+    print(diagnose(table.values, options.k))
