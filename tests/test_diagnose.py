@@ -135,3 +135,16 @@ def test_command(tmp_path, capsys):
     assert "A is 2 x 3" in capsys.readouterr().out
     assert main(["diagnose", str(path), "--header", "--no-a-header", "-k", "0"]) == 2
     assert "k is 0" in capsys.readouterr().err
+
+
+def test_advice(base):
+    assert "vamp" in str(unrolled.diagnose(base[0]))
+    assert "left-regular" in " ".join(unrolled.diagnose(affine_plane(5)).advice)
+
+
+def test_command_on_the_usgs_library(shared_data, capsys):
+    assert main(["diagnose", f"{shared_data}/usgs/USGS_1995_Library.mat:datalib[:,3:]", "-k", "4"]) == 0
+    report = capsys.readouterr().out
+    assert "Coherence: 0.99998" in report
+    assert 'method="swap"' in report
+    assert "vamp" not in report

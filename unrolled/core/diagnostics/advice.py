@@ -34,4 +34,4 @@ def advise(sample: Sample, shape: tuple[int, int], k: int, is_graph: bool) -> tu
 
 def _is_centred(sample: Sample) -> bool:
     """Whether the columns share no common direction to speak of."""
-    return np.linalg.norm(sample.unit_columns.mean(axis=1)) < 0.5
+    return float(np.linalg.norm(sample.unit_columns.mean(axis=1))) < 0.5

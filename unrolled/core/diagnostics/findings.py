@@ -19,8 +19,8 @@ class Bounds:
 
     @property
     def exact(self) -> bool:
-        """Whether the bounds meet, up to rounding."""
-        return math.isclose(self.lower, self.upper, rel_tol=ROUNDING, abs_tol=ROUNDING)
+        """Whether the bounds meet, to six digits."""
+        return math.isclose(self.lower, self.upper, rel_tol=1e-6, abs_tol=ROUNDING)
 
     def below(self, limit: float) -> Verdict:
         """Only the upper bound can prove the constant below `limit`, and only the lower can refute it."""

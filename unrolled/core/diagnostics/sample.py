@@ -9,6 +9,7 @@ import numpy as np
 
 from unrolled.core.arrays import Array, Matrix, dense_columns, nonzero, norms
 from unrolled.core.errors import InputError
+from unrolled.core.limits import check_memory
 
 _MOST_ENTRIES = 2**22
 _MOST_COLUMNS = 4096
@@ -31,6 +32,7 @@ class Sample:
     def of(cls, A: Matrix) -> "Sample":
         m, n = A.shape
         count = min(n, _MOST_COLUMNS, max(_MOST_ENTRIES // m, _BLOCK))
+        check_memory(40 * m * count, f"Examining {count} columns of {m} rows", "Pass fewer rows of A")
         blocks = np.array_split(np.arange(count) * n // count, -(-count // _BLOCK))
         columns = np.hstack([dense_columns(A, block) for block in blocks])
         if not np.isfinite(columns).all():

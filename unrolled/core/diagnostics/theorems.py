@@ -74,7 +74,7 @@ def least_residual(bias: MPlus, null: NullSpace) -> Guarantee:
     verdict = both.below(1)
     reason = f"It needs kappa rho below 1; kappa is {kappa} and the null space constant rho is {rho}. "
     if verdict != "holds" or bias.t is None:
-        return Guarantee(title, verdict, reason + "Rescaling single columns changes both.")
+        return Guarantee(title, verdict, reason + "Rescaling single columns can change both.")
     growth = (1 + both.upper) / (1 - both.upper)
     noise = 2 * growth * float(norms(bias.t)) + 4 * kappa.upper * null.tau / (1 - both.upper)
     return _error_bound(title, reason, 2 * growth * kappa.upper, noise, "|e|, in the norm that is minimised")
