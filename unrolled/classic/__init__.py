@@ -2,10 +2,47 @@
 
 from collections.abc import Callable
 
-from unrolled.classic.least_squares import nnls
+from unrolled.classic.convex import bp, bpdn, clr, nnlad_lp, nnlr, refit
+from unrolled.classic.expander import eiht
+from unrolled.classic.gradient_projection import gradient_projection
+from unrolled.classic.greedy import nnomp, nnsp
+from unrolled.classic.least_deviation import nnlad, nnlad_subgradient
+from unrolled.classic.least_squares import nnls, nnls_accelerated
+from unrolled.classic.multiplicative import irnqp, nqp, nqp_quadratic, nuirls
+from unrolled.classic.newton_hard import nshtp, nsiht
+from unrolled.classic.reweighted import focuss
 from unrolled.classic.thresholding import ndrt, ndrtp, rht, rhtp
 from unrolled.core.result import Result
 
-__all__ = ["ndrt", "ndrtp", "nnls", "rht", "rhtp"]
+__all__ = [
+    "bp",
+    "bpdn",
+    "clr",
+    "eiht",
+    "focuss",
+    "gradient_projection",
+    "irnqp",
+    "ndrt",
+    "ndrtp",
+    "nnlad",
+    "nnlad_lp",
+    "nnlad_subgradient",
+    "nnlr",
+    "nnls",
+    "nnls_accelerated",
+    "nnomp",
+    "nnsp",
+    "nqp",
+    "nqp_quadratic",
+    "nshtp",
+    "nsiht",
+    "nuirls",
+    "refit",
+    "rht",
+    "rhtp",
+]
 
-METHODS: dict[str, Callable[..., Result]] = {name: globals()[name] for name in __all__}
+# Every solver that is called as f(A, y) or f(A, y, k).
+METHODS: dict[str, Callable[..., Result]] = {
+    name: globals()[name] for name in __all__ if name not in ("nqp_quadratic", "refit")
+}

@@ -1,11 +1,20 @@
 """Nonnegative least squares."""
 
+from itertools import count
 from typing import Any
 
-from unrolled.classic.loop import Iterates, Loop
+import numpy as np
+
+from unrolled.classic.loop import Callback, Iterates, Judge, Loop
 from unrolled.classic.pursuit import exact_nnls
-from unrolled.core.arrays import Array
-from unrolled.core.result import Result
+from unrolled.classic.steps import relu
+from unrolled.core.arrays import Array, nonzero, norms
+from unrolled.core.result import Result, Status
+from unrolled.core.spectrum import Spectrum
+
+_KKT_TOLERANCE = 1e-7
+_FRICTION = 3.01
+_CHECK_EVERY = 10
 
 
 def nnls(A: Any, y: Any) -> Result:
@@ -21,3 +30,42 @@ def nnls(A: Any, y: Any) -> Result:
         return None
 
     return loop.run("nnls", iterates, max_iter=2)
+
+
+def nnls_accelerated(
+    A: Any,
+    y: Any,
+    *,
+    max_iter: int = 20_000,
+    tol: float | None = None,
+    x0: Any = None,
+    callback: Callback | None = None,
+) -> Result:
+    """NNLS by Attouch and Peypouquet's accelerated projected gradient, as run by Petersen et al. (2021).
+
+        v <- x + (t - 1) / (t + 2.01) (x - x_previous)
+        x <- relu(v + 0.99 / |A|^2 A' (y - A v))
+
+    It stops at an exact fit or at the KKT conditions. Parameters are those of `ndrt`.
+    """
+    loop = Loop(A, y, tol, Judge(descends=False))
+    A, stepsize = loop.A, 0.99 / Spectrum.of(loop.A).largest
+
+    def iterates(y: Array, x: Array) -> Iterates:
+        previous = x
+        for t in count(1):
+            v = x + (t - 1) / (t + _FRICTION - 1) * (x - previous)
+            previous, x = x, relu(v + stepsize * (A.T @ (y - A @ v)))
+            yield x
+            if t % _CHECK_EVERY == 0 and is_nnls_optimum(loop, y, x):
+                break
+        return Status.CONVERGED
+
+    return loop.run("nnls_accelerated", iterates, max_iter, x0, callback)
+
+
+def is_nnls_optimum(loop: Loop, y: Array, x: Array) -> bool:
+    """Whether x meets the KKT conditions, relative to its residual. With tol = 0 nothing does."""
+    residual = loop.A @ x - y
+    violation = np.minimum(x * loop.scales, loop.A.T @ residual / nonzero(loop.scales))
+    return loop.tol > 0 and bool(np.abs(violation).max() <= _KKT_TOLERANCE * norms(residual))

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from unrolled.core.arrays import Array, column_norms, norms
 from unrolled.core.checks import as_count, as_matrix, as_start, is_single_precision
+from unrolled.core.errors import InputError
 from unrolled.core.measurements import Measurements
 from unrolled.core.result import Result, Status, statuses
 from unrolled.core.verdict import is_explained, without_dust
@@ -50,15 +52,24 @@ class Loop:
         self.scales = column_norms(self.A)
         self.judge = judge or Judge()
 
+    def need_entries(self, method: str, instead: str) -> None:
+        """Refuse a LinearOperator, for a method that reads the entries of A."""
+        if isinstance(self.A, LinearOperator):
+            raise InputError(
+                f"A is a LinearOperator, but {method} needs its entries. "
+                f"Pass an array or a sparse matrix, or use {instead}."
+            )
+
     def run(
         self,
         method: str,
-        iterates: Callable[[Array, Array], Iterates],
+        iterates: Callable[..., Iterates],
         max_iter: int,
         x0: Any = None,
         callback: Callback | None = None,
+        per_signal: tuple[Array, ...] = (),
     ) -> Result:
-        """Run `iterates(y, x0)` on each signal.
+        """Run `iterates(y, x0, ...)` on each signal, with its own entry of every array in `per_signal`.
 
         The generator yields a new array for each iterate. It may end by returning a status for its last
         iterate, or None to have its best iterate judged. With tol = 0 nothing else stops it before
@@ -73,7 +84,7 @@ class Loop:
         for i, signal in enumerate(self.measurements.Y):
             y = signal.astype(np.float64)
             if np.isfinite(y).all():
-                stream = iterates(y, starts[i].astype(np.float64))
+                stream = iterates(y, starts[i].astype(np.float64), *(values[i] for values in per_signal))
                 with np.errstate(over="ignore", invalid="ignore"):
                     x, iterations[i], status[i] = self._follow(stream, y, starts[i], max_iter, callback)
                     if self.tol > 0:

@@ -1,0 +1,63 @@
+"""Hard thresholding for the matrices of expander graphs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from unrolled.classic.loop import Callback, Iterates, Judge, Loop
+from unrolled.classic.steps import largest
+from unrolled.core.arrays import Array, Matrix, scatter
+from unrolled.core.checks import as_sparsity
+from unrolled.core.result import Result, Status
+
+
+def eiht(
+    A: Any,
+    y: Any,
+    k: int,
+    *,
+    max_iter: int = 500,
+    tol: float | None = None,
+    x0: Any = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Expander iterative hard thresholding (Foucart and Rauhut, 2013), as run by Petersen et al. (2021).
+
+        x <- H_k(x + u),   u_j = the median of (y - A x)_i / A_ij over the nonzeros of column j
+
+    It is meant for a sparse A whose columns each hold one value a few times. H_k ranks entries by their
+    share of y, so rescaling columns changes nothing. x may have negative entries. Parameters are those
+    of `ndrt`.
+    """
+    loop = Loop(A, y, tol, Judge(order=1))
+    loop.need_entries("eiht", "nnlad")
+    k, medians = as_sparsity(k, loop.n, "eiht"), _column_medians(loop.A)
+
+    def iterates(y: Array, x: Array) -> Iterates:
+        while k:
+            u = x + medians(y - loop.A @ x)
+            support = largest(np.abs(u) * loop.scales, k)
+            yield (x := scatter(u[support], support, loop.n))
+        return Status.CONVERGED
+
+    return loop.run("eiht", iterates, max_iter, x0, callback)
+
+
+def _column_medians(A: Matrix) -> Callable[[Array], Array]:
+    graph = sparse.csc_array(A, copy=True)
+    graph.eliminate_zeros()
+    degrees, groups = np.diff(graph.indptr), []
+    for degree in np.unique(degrees[degrees > 0]):  # columns of one degree make a rectangular array
+        members = np.flatnonzero(degrees == degree)
+        edges = graph.indptr[members, None] + np.arange(degree)
+        groups.append((members, graph.indices[edges], graph.data[edges]))
+
+    def medians(residual: Array) -> Array:
+        u = np.zeros(len(degrees))
+        for members, rows, weights in groups:
+            u[members] = np.median(residual[rows] / weights, axis=1)
+        return u
+
+    return medians

@@ -1,0 +1,196 @@
+"""The multiplicative updates of Sha, Lin, Saul and Lee (2007), and O'Grady and Rickard's reweighting (2009)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from unrolled.classic.least_squares import is_nnls_optimum
+from unrolled.classic.loop import Callback, Iterates, Judge, Loop
+from unrolled.classic.reweighted import as_exponent
+from unrolled.core.arrays import Array, Matrix, nonzero, norms, scale_columns
+from unrolled.core.checks import as_count
+from unrolled.core.errors import InputError
+from unrolled.core.limits import check_memory
+from unrolled.core.result import Result, Status
+
+_ROUNDS = 1500
+_UPDATES = 150
+# Entries stop here on their way to zero, which guards the division and keeps them from turning subnormal.
+_FLOOR = 1e-100
+_ROUNDING = 1e-6
+_JUDGE = Judge(descends=False)
+
+
+def nqp(
+    A: Any,
+    y: Any,
+    *,
+    updates: int = _UPDATES,
+    max_iter: int = _ROUNDS,
+    tol: float | None = None,
+    x0: Any = None,
+    callback: Callback | None = None,
+) -> Result:
+    """NNLS by nonnegative quadratic programming: `nqp_quadratic` with H = A'A and b = -A'y.
+
+    Parameters
+    ----------
+    A : (m, n) array or sparse matrix
+    y : (m,) or (batch, m)
+    updates : int
+        The multiplicative updates in one iteration. The defaults make the paper's 1,500 x 150.
+    x0 : (n,) or (batch, n)
+        An update cannot leave zero, so entries that are not positive start at the default, where every
+        column has the same share of y.
+    max_iter, tol, callback
+        As in `ndrt`.
+    """
+    return _least_squares("nqp", Loop(A, y, tol, _JUDGE), None, updates, max_iter, x0, callback)
+
+
+def irnqp(
+    A: Any,
+    y: Any,
+    *,
+    p: float = 0.5,
+    updates: int = _UPDATES,
+    max_iter: int = _ROUNDS,
+    tol: float | None = None,
+    x0: Any = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Iteratively reweighted NQP, which favours a small p-norm, 0 <= p <= 1: O'Grady and Rickard's (14).
+
+        g <- a round of NQP updates for |y - A Q g|,   x = Q g,   Q <- diag(g^(1 - p/2))
+
+    g is measured in units of the default start. Other parameters are those of `nqp`.
+    """
+    return _least_squares("irnqp", Loop(A, y, tol, _JUDGE), as_exponent(p), updates, max_iter, x0, callback)
+
+
+def nuirls(
+    A: Any,
+    y: Any,
+    *,
+    p: float = 0.5,
+    updates: int = _UPDATES,
+    max_iter: int = _ROUNDS,
+    tol: float | None = None,
+    x0: Any = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Nonnegative underdetermined IRLS (O'Grady and Rickard, 2008): `irnqp` for A >= 0.
+
+    There the update is Lee and Seung's, g <- g (Q A'y) / (Q A'A Q g).
+    """
+    loop = Loop(A, y, tol, _JUDGE)
+    loop.need_entries("nuirls", "nnls_accelerated")
+    if (least := loop.A.min()) < 0:
+        raise InputError(f"A holds {least:.3g}, but nuirls needs a matrix with no negative entry. Use irnqp.")
+    return _least_squares("nuirls", loop, as_exponent(p), updates, max_iter, x0, callback)
+
+
+def nqp_quadratic(
+    H: Any,
+    b: Any,
+    *,
+    updates: int = _UPDATES,
+    max_iter: int = _ROUNDS,
+    tol: float | None = None,
+    x0: Any = None,
+    callback: Callback | None = None,
+) -> Result:
+    """argmin x'H x / 2 + b'x over x >= 0, for a symmetric positive semidefinite H = H+ - H-.
+
+        x <- x (-b + sqrt(b^2 + 4 (H+ x)(H- x))) / (2 H+ x)
+
+    It stops when the KKT conditions hold to `tol`, relative to b. The result's `residual_norm` is that of
+    the gradient, H x + b. The eigenvalues of a sparse H are not checked. Other parameters are those of `nqp`.
+    """
+    loop = Loop(H, b, tol, Judge(descends=False, fit_is_enough=False))
+    loop.need_entries("nqp_quadratic", "nnls_accelerated")
+    loop.measurements.Y = -loop.measurements.Y.astype(np.float64)
+    if loop.m != loop.n:
+        raise InputError(f"H has shape {loop.A.shape}, but must be square. For least squares, use nqp.")
+    scales = nonzero(np.sqrt(np.abs(loop.A.diagonal())))
+    H = scale_columns(scale_columns(loop.A, 1 / scales).T, 1 / scales)
+    spectrum = H.diagonal() if sparse.issparse(H) else np.linalg.eigvalsh(H)
+    if abs(H - H.T).max() > _ROUNDING or spectrum.min() < -_ROUNDING * spectrum.max():
+        raise InputError(
+            "H is not symmetric and positive semidefinite, which the program needs to be convex."
+        )
+    run_round = _round_of_updates(H, updates)
+
+    def iterates(minus_b: Array, x: Array) -> Iterates:
+        size = norms(minus_b / scales)
+        c, z = minus_b / scales / nonzero(size), np.where(x > 0, x * scales / nonzero(size), 1.0)
+        while True:
+            z = run_round(z, c)
+            yield _flushed(z) * size / scales
+            if np.abs(np.minimum(z, H @ z - c)).max() < loop.tol:
+                return Status.CONVERGED
+
+    return loop.run("nqp_quadratic", iterates, max_iter, x0, callback)
+
+
+def _least_squares(
+    method: str, loop: Loop, p: float | None, updates: int, max_iter: int, x0: Any, callback: Callback | None
+) -> Result:
+    loop.need_entries(method, "nnls_accelerated")
+    if not sparse.issparse(loop.A):
+        check_memory(40 * loop.n**2, f"The Gram matrix of {method}", "Use nnls_accelerated")
+    # The update commutes with a change of units, so take those in which the default start is all ones.
+    scales = nonzero(loop.scales) * np.sqrt(loop.n)
+    B = scale_columns(loop.A, 1 / scales)
+    run_round = _round_of_updates(B.T @ B, updates)
+
+    def iterates(y: Array, x: Array) -> Iterates:
+        size = norms(y)
+        c, q = B.T @ (y / nonzero(size)), np.ones(loop.n)
+        z = np.where(x > 0, x * scales / nonzero(size), 1.0)
+        while True:
+            z = run_round(z, c)  # Q cancels from the factor in (14a), so updating g is updating z = Q g
+            yield (x := _flushed(z) * size / scales)
+            if is_nnls_optimum(loop, y, x):
+                return Status.CONVERGED
+            if p is not None:
+                g = z / q
+                q = np.maximum(g ** (1 - p / 2), np.sqrt(_FLOOR))
+                z = np.maximum(q * g, _FLOOR)
+
+    return loop.run(method, iterates, max_iter, x0, callback)
+
+
+def _round_of_updates(H: Matrix, updates: int) -> Callable[[Array, Array], Array]:
+    """The map (z, c) -> z after a round of updates for z'H z / 2 - c'z."""
+    updates, n = as_count(updates, "updates", minimum=1), H.shape[0]
+    # A zero column gets a diagonal entry, which sends its coefficient to zero.
+    padding = sparse.diags_array((H.diagonal() == 0).astype(float))
+    positive, negative = (abs(H) + H) / 2 + padding, (abs(H) - H) / 2
+
+    def unsigned_round(z: Array, c: Array) -> Array:
+        for _ in range(updates):
+            z = np.maximum(z * c / (positive @ z), _FLOOR)
+        return z
+
+    if negative.max() == 0:
+        return unsigned_round
+    both = 2 * (
+        sparse.vstack([positive, negative], "csr") if sparse.issparse(H) else np.vstack([positive, negative])
+    )
+
+    def signed_round(z: Array, c: Array) -> Array:
+        square = c * c
+        for _ in range(updates):
+            products = both @ z
+            up, down = products[:n], products[n:]
+            z = np.maximum(z * (c + np.sqrt(square + up * down)) / up, _FLOOR)
+        return z
+
+    return signed_round
+
+
+def _flushed(z: Array) -> Array:
+    return np.where(z > _FLOOR, z, 0)

@@ -1,0 +1,67 @@
+"""FOCUSS: reweighted least squares among the exact fits, with no sign constraint."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import lsqr
+
+from unrolled.classic.loop import Callback, Iterates, Judge, Loop
+from unrolled.core.arrays import Array, Matrix, nonzero, norms, scale_columns
+from unrolled.core.checks import as_positive
+from unrolled.core.errors import InputError
+from unrolled.core.result import Result, Status
+
+_LEAST_SMOOTHING = 1e-13
+_NEGLIGIBLE_SHARE = 1e-6
+
+
+def focuss(
+    A: Any,
+    y: Any,
+    *,
+    p: float = 0.5,
+    max_iter: int = 1000,
+    tol: float | None = None,
+    x0: Any = None,
+    callback: Callback | None = None,
+) -> Result:
+    """FOCUSS (Gorodnitsky and Rao, 1997): a local minimum of the p-norm, 0 <= p <= 1, subject to A x = y.
+
+        x <- Q (A Q)^+ y,   Q = diag((x^2 + d^2)^(1/2 - p/4))
+
+    The smoothing d keeps the system solvable, and shrinks tenfold whenever x settles, after Chartrand and
+    Yin (2008). x may have negative entries. Any y has a fit with m nonzeros, so only a sparser one counts
+    as converged. Other parameters are those of `ndrt`.
+    """
+    loop, p = Loop(A, y, tol, Judge(descends=False, fit_is_enough=False)), as_exponent(p)
+    unit = nonzero(loop.scales.max())
+
+    def iterates(y: Array, x: Array) -> Iterates:
+        smoothing, size = 1.0, norms(y)
+        while True:
+            q = np.hypot(x / nonzero(np.abs(x).max()), smoothing) ** (1 - p / 2) / unit
+            previous, x = x, size * q * _least_norm(scale_columns(loop.A, q), y / nonzero(size))
+            yield x
+            change = norms(x - previous) / nonzero(norms(x))
+            if change < loop.tol and smoothing <= max(loop.tol / 100, _LEAST_SMOOTHING):
+                break
+            if change <= max(smoothing / 10, loop.tol):
+                smoothing = max(smoothing / 10, _LEAST_SMOOTHING)
+        is_sparse = np.sum(np.abs(x) * loop.scales > _NEGLIGIBLE_SHARE * size) < loop.m
+        fits = norms(y - loop.A @ x) <= loop.tol * size
+        return Status.CONVERGED if is_sparse and fits else Status.STALLED
+
+    return loop.run("focuss", iterates, max_iter, x0, callback)
+
+
+def as_exponent(p: Any) -> float:
+    """The p of a p-norm that favours sparsity."""
+    if (exponent := as_positive(p, "p", or_zero=True)) > 1:
+        raise InputError(f"p is {p!r}, but must lie between 0 and 1.")
+    return exponent
+
+
+def _least_norm(B: Matrix, y: Array) -> Array:
+    if isinstance(B, np.ndarray):
+        return np.linalg.lstsq(B, y)[0]
+    return lsqr(B, y, atol=1e-14, btol=1e-14, conlim=0, iter_lim=20 * min(B.shape))[0]
