@@ -1,4 +1,4 @@
-"""The convex decoders that Petersen, Bubeck and Jung (2021) compare, solved exactly."""
+"""The convex decoders that Petersen, Bah and Jung (2021) compare, solved exactly."""
 
 from collections.abc import Callable
 from dataclasses import replace

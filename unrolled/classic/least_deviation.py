@@ -1,4 +1,4 @@
-"""First-order methods for nonnegative least absolute deviation (Petersen, Bubeck and Jung, 2021)."""
+"""First-order methods for nonnegative least absolute deviation (Petersen, Bah and Jung, 2021)."""
 
 from itertools import count
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""The multiplicative updates of Sha, Lin, Saul and Lee (2007), and O'Grady and Rickard's reweighting (2009)."""
+"""The multiplicative updates of Sha et al. (2007), and the reweighting of O'Grady and Rickard (2009)."""
 
 from collections.abc import Callable
 from typing import Any

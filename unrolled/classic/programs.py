@@ -25,7 +25,7 @@ def least_mass(A: Matrix, y: Array, noise: float, tol: float) -> Array | None:
 
 
 class _LinearProgram:
-    """Variables z and slacks that bound the residual. `mass` and `misfit` are sum(z) and the residual's norm."""
+    """Over z and slacks that bound the residual: `mass` is sum(z), and `misfit` the norm of the residual."""
 
     def __init__(self, A: Matrix, y: Array, norm: float) -> None:
         m, n = A.shape
