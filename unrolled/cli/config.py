@@ -23,6 +23,7 @@ Config = dict[str, Any]
 Job = Callable[[Config, Sequence[str]], object]  # takes a config and the keys named on the command line
 
 UNSET = "???"
+SWEEP_KEYS = ("sweep", "protocol", "methods", "workers", "resume")  # of `evaluate`, for a sweep alone
 
 # conf/ is inside the package in a wheel, and beside it in a checkout.
 _PACKAGE = Path(__file__).resolve().parents[1]

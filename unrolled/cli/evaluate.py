@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from unrolled.cli.config import Config, launch
+from unrolled.cli.config import SWEEP_KEYS, UNSET, Config, launch, lookup
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -11,6 +11,12 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def _job(config: Config, overridden: Sequence[str]) -> None:
-    from unrolled.cli.evaluation_run import evaluate
+    asked = any(key.partition(".")[0] in SWEEP_KEYS for key in overridden)
+    if asked or lookup(config, "sweep.methods") not in ({}, UNSET):
+        from unrolled.cli.sweep_run import sweep
 
-    evaluate(config, overridden)
+        sweep(config, overridden)
+    else:
+        from unrolled.cli.evaluation_run import evaluate
+
+        evaluate(config, overridden)

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
-from unrolled.cli.config import UNSET, Config, write_config
+from unrolled.cli.config import SWEEP_KEYS, UNSET, Config, write_config
 from unrolled.cli.report import Run, report
 from unrolled.cli.settings import (
     EvaluationSettings,
@@ -35,6 +35,7 @@ def evaluate(config: Config, overridden: Sequence[str] = ()) -> Run:
     overridden : sequence of str
         The keys that the user set, so that one which a checkpoint would make pointless is refused.
     """
+    config = {key: value for key, value in config.items() if key not in SWEEP_KEYS}
     check_keys(config, _KEYS)
     folder = unused_folder(config)
     evaluation = read_section(config, "evaluation", EvaluationSettings)

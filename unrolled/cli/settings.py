@@ -85,7 +85,8 @@ def unused_folder(config: Config) -> Path:
     if folder.is_file():
         raise InputError(f"output_dir={folder} is a file, but must be a folder.")
     if any((folder / name).exists() for name in _RESULTS):
-        advice = f", or continue it with resume={folder}" if (folder / "last.ckpt").exists() else ""
+        resumable = any((folder / name).exists() for name in ("last.ckpt", "cells.jsonl"))
+        advice = f", or continue it with resume={folder}" if resumable else ""
         raise InputError(
             f"output_dir={folder} already holds a run. Choose another folder, delete it{advice}."
         )

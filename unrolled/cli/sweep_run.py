@@ -1,0 +1,147 @@
+"""A sweep from start to finish: settings, record, cells, tables and plots."""
+
+import dataclasses
+import hashlib
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from unrolled.cli.config import SWEEP_KEYS, Config, lookup, write_config
+from unrolled.cli.settings import check_keys, read_problem, read_section, unused_folder
+from unrolled.cli.sweep_config import differences, resolved
+from unrolled.core.checks import as_count
+from unrolled.core.errors import InputError
+from unrolled.data import DataSpec
+from unrolled.evaluation.sweep.engine import complete
+from unrolled.evaluation.sweep.executors import LocalExecutor
+from unrolled.evaluation.sweep.journal import JOURNAL, Journal
+from unrolled.evaluation.sweep.plan import Plan, SweepSettings
+from unrolled.kernels.threads import thread_count
+
+if TYPE_CHECKING:
+    from unrolled.evaluation.sweep.report import SweepReport
+
+_KEYS = ("data", "model", "trainer", "evaluation", "seed", "output_dir", "checkpoint")
+_CHOICES = ("protocol", "methods", "checkpoint")
+
+
+def sweep(config: Config, overridden: Sequence[str] = ()) -> "SweepReport":
+    """Run or resume the sweep of ``unrolled evaluate``.
+
+    Parameters
+    ----------
+    config : dict
+        From ``unrolled.cli.config.compose("evaluate", overrides)``.
+    overridden : sequence of str
+        The keys that the user set, which win over the protocol and over the grid.
+    """
+    check_keys(config, (*_KEYS, *SWEEP_KEYS))
+    for key in overridden:
+        if key.partition(".")[0] in ("model", "trainer", "evaluation"):
+            raise InputError(f"{key} has no part in a sweep. Leave it out; checkpoint= adds a trained model.")
+    if config["resume"] is not None:
+        return _resume(config, overridden)
+    return run_sweep(config, unused_folder(config), _checkpoints(config), overridden)
+
+
+def run_sweep(
+    config: Config,
+    folder: Path,
+    models: Mapping[str, str | os.PathLike[str]] | None = None,
+    overridden: Sequence[str] = (),
+) -> "SweepReport":
+    """Run the ``sweep`` section of a config, print its tables and write its files.
+
+    Parameters
+    ----------
+    config : dict
+        Of either command. ``protocol``, ``methods`` and ``workers`` count if it has them.
+    folder : Path
+        For the results, with a config.yaml of their own. ``unrolled evaluate resume=`` continues it.
+    models : mapping from label to model.pt, optional
+        Trained models to run beside the sweep's own methods.
+    overridden : sequence of str
+        The keys that the user set.
+    """
+    if (folder / JOURNAL).exists():
+        raise InputError(f"{folder} already holds a sweep. Choose another folder, or pass resume={folder}")
+    settings = resolved(config, overridden, dict(models or {}))
+    plan, executor = _plan(settings), _executor(config)
+    choices = {key: config.get(key) for key in _CHOICES}
+    journal = Journal.start(folder, {"config": settings, "choices": choices, "sha256": _digests(plan)})
+    write_config(settings, folder)
+    return _finish(plan, journal, executor)
+
+
+def _resume(config: Config, overridden: Sequence[str]) -> "SweepReport":
+    folder = Path(str(config["resume"])).expanduser()
+    journal = Journal(folder)
+    settings = journal.settings["config"]
+    if "experiment" in overridden:  # the whole command again
+        changed = list(differences(resolved(config, overridden, _checkpoints(config)), settings))
+    else:
+        saved = settings | journal.settings["choices"] | {"output_dir": config["resume"]}
+        asked = [key for key in overridden if key not in ("resume", "workers")]
+        changed = [key for key in asked if lookup(config, key) != lookup(saved, key)]
+    if changed := [key for key in changed if key != "sweep.trials"]:
+        raise InputError(
+            f"{', '.join(changed)} cannot change with resume: the settings come from the sweep itself, and "
+            "only workers and sweep.trials may. Pass resume= alone, or start a new sweep."
+        )
+    # An earlier resume may have gone further than the first run.
+    begun = max((cell.trial + 1 for cell in journal.cells()), default=0)
+    trials = config["sweep"]["trials"] if "sweep.trials" in overridden else None
+    settings["sweep"]["trials"] = max(begun, settings["sweep"]["trials"]) if trials is None else trials
+    plan = _plan(settings)
+    for path in differences(_digests(plan), journal.settings["sha256"]):
+        raise InputError(f"{path} has changed since the sweep began. Start a new sweep.")
+    write_config(settings, folder)
+    return _finish(plan, journal, _executor(config))
+
+
+def _finish(plan: Plan, journal: Journal, executor: LocalExecutor) -> "SweepReport":
+    folder = journal.path.parent
+    try:
+        complete(plan, journal, executor)
+    except KeyboardInterrupt:
+        raise SystemExit(f"Interrupted. Continue with: unrolled evaluate resume={folder}") from None
+    from unrolled.evaluation.sweep.report import SweepReport  # Workers have no use for Matplotlib.
+
+    report = SweepReport(plan, journal)
+    report.write(folder)
+    if len(report.errors) == len(plan.cells()):
+        raise InputError(f"Every cell failed. {report.errors[0]}")
+    report.print()
+    print(f"Results are in {folder}")
+    return report
+
+
+def _plan(settings: Config) -> Plan:
+    spec, A = read_section(settings, "data", DataSpec), None
+    if spec.path is not None:
+        as_given = dataclasses.asdict(spec) | {"unit_columns": False}  # each cell scales it for itself
+        A = read_problem(settings | {"data": as_given}).A
+    return Plan(read_section(settings, "sweep", SweepSettings), spec, settings["seed"], A)
+
+
+def _executor(config: Config) -> LocalExecutor:
+    workers = config.get("workers")
+    return LocalExecutor(thread_count(None) if workers is None else as_count(workers, "workers", 1))
+
+
+def _checkpoints(config: Config) -> dict[str, Any]:
+    given = config["checkpoint"]
+    if isinstance(given, list):
+        return {str(path): path for path in given}
+    return {} if given is None else {"learned": given}
+
+
+def _digests(plan: Plan) -> dict[str, str]:
+    """A fingerprint of each file that the results depend on."""
+    paths = [method.name for method in plan.methods.values() if method.kind == "model"]
+    digests = {}
+    for path in paths + ([] if plan.spec.path is None else [plan.spec.path]):
+        with Path(path).open("rb") as file:
+            digests[path] = hashlib.file_digest(file, "sha256").hexdigest()
+    return digests

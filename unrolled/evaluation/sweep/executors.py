@@ -1,0 +1,88 @@
+"""Where cells run. Another backend, such as Dask, is one more `Executor`."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from typing import Protocol
+
+from unrolled.evaluation.sweep.plan import Cell, Plan
+from unrolled.evaluation.sweep.trial import Rows, failure, run_cell
+
+_plan: Plan  # in a worker process: the plan that it was started with
+
+
+class Executor(Protocol):
+    """Yields each cell once with ``run_cell(plan, cell)``, in any order, as soon as it is finished."""
+
+    def __call__(self, plan: Plan, cells: Sequence[Cell]) -> Iterator[tuple[Cell, Rows]]: ...
+
+
+@dataclass(frozen=True)
+class LocalExecutor:
+    """Worker processes on this machine. A single worker is this very process."""
+
+    workers: int
+
+    def __call__(self, plan: Plan, cells: Sequence[Cell]) -> Iterator[tuple[Cell, Rows]]:
+        if self.workers == 1:
+            return ((cell, run_cell(plan, cell)) for cell in cells)
+        return self._in_processes(plan, cells)
+
+    def _in_processes(self, plan: Plan, cells: Sequence[Cell]) -> Iterator[tuple[Cell, Rows]]:
+        # A pool for each worker: when one dies, its cell is known and the others carry on.
+        waiting = list(reversed(cells))
+        idle = [_worker(plan) for _ in range(min(self.workers, len(cells)))]
+        busy: dict[Future[Rows], tuple[Cell, ProcessPoolExecutor]] = {}
+        try:
+            while waiting or busy:
+                while waiting and idle:
+                    cell, worker = waiting.pop(), idle.pop()
+                    busy[_submit(worker, cell)] = cell, worker
+                for future in wait(busy, return_when=FIRST_COMPLETED).done:
+                    cell, worker = busy.pop(future)
+                    try:
+                        rows = future.result()
+                    except BrokenProcessPool:
+                        worker.shutdown()
+                        rows, worker = failure("The worker died, perhaps for lack of memory."), _worker(plan)
+                    idle.append(worker)
+                    yield cell, rows
+        finally:
+            for worker in (*idle, *(worker for _, worker in busy.values())):
+                worker.shutdown(wait=not busy, cancel_futures=True)
+
+
+def _worker(plan: Plan) -> ProcessPoolExecutor:
+    """A process that receives the plan, and with it the user's matrix, once."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _adopt, (plan,))
+
+
+def _submit(worker: ProcessPoolExecutor, cell: Cell) -> Future[Rows]:
+    try:
+        return worker.submit(_run, cell)
+    except BrokenProcessPool as error:  # it died between two cells
+        future: Future[Rows] = Future()
+        future.set_exception(error)
+        return future
+
+
+def _adopt(plan: Plan) -> None:
+    global _plan
+    _plan = plan
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C is for the parent to report.
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def _run(cell: Cell) -> Rows:
+    return run_cell(_plan, cell)

@@ -1,0 +1,75 @@
+"""Grids: from axes written in YAML to points, and from a point to the problem it describes."""
+
+import dataclasses
+import math
+import re
+from itertools import product
+from typing import Any, TypeAlias
+
+from unrolled.core.checks import as_choice, as_positive
+from unrolled.core.errors import InputError
+from unrolled.data import DataSpec
+from unrolled.data.spec import NOISE_LEVELS
+
+Axes: TypeAlias = dict[str, list[Any]]
+Point: TypeAlias = dict[str, Any]  # one value of each axis, under names such as "data.k"
+
+M_OVER_N, K_OVER_M = "ratio.m_over_n", "ratio.k_over_m"
+# A sweep reads at most one matrix, so the keys that name its file cannot vary.
+_DATA_AXES = [
+    field.name for field in dataclasses.fields(DataSpec) if field.name not in ("path", "variable", "columns")
+]
+_RANGE = re.compile(r"(-?\d+(?:\.\d+)?) to (-?\d+(?:\.\d+)?) by (\d+(?:\.\d+)?)")
+
+
+def as_mapping(value: Any, key: str) -> dict[str, Any]:
+    """A section of the settings. Null counts as an empty one."""
+    if value is not None and not isinstance(value, dict):
+        raise InputError(f"{key} is {value!r}, but must be a mapping, like {{name: value}}.")
+    return value or {}
+
+
+def read_axes(grid: Any, key: str) -> Axes:
+    """Flatten ``{data: {k: [1, 2]}}`` to ``{"data.k": [1, 2]}``."""
+    axes = {}
+    for group, entries in as_mapping(grid, key).items():
+        as_choice(group, f"A group of {key}", ("data", "ratio", "options"))
+        for name, values in as_mapping(entries, f"{key}.{group}").items():
+            if group != "options":
+                known = _DATA_AXES if group == "data" else ("m_over_n", "k_over_m")
+                as_choice(name, f"An axis of {key}.{group}", known)
+            axes[f"{group}.{name}"] = read_values(values, f"{key}.{group}.{name}")
+    return axes
+
+
+def read_values(values: Any, key: str) -> list[Any]:
+    """The values of one axis: a list, one value, or an inclusive range such as "5 to 400 by 5"."""
+    if isinstance(values, str) and (match := _RANGE.fullmatch(values)):
+        start, stop, step = (float(part) if "." in part else int(part) for part in match.groups())
+        count = math.floor((stop - start) / as_positive(step, f"The step of {key}") + 1e-9) + 1
+        values = [round(start + index * step, 12) for index in range(count)]
+    if values == []:
+        raise InputError(f"{key} has no values. Give a list, or a range such as '5 to 400 by 5'.")
+    return values if isinstance(values, list) else [values]
+
+
+def points(axes: Axes) -> list[Point]:
+    """Every combination of values. A grid without axes has one point."""
+    return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+
+
+def part(point: Point, group: str) -> dict[str, Any]:
+    """The values of one group of axes, under their short names."""
+    return {name.partition(".")[2]: value for name, value in point.items() if name.startswith(f"{group}.")}
+
+
+def spec_at(base: DataSpec, point: Point) -> DataSpec:
+    """The problem at a point."""
+    changes = part(point, "data")
+    if changes.keys() & NOISE_LEVELS:
+        changes = dict.fromkeys(NOISE_LEVELS) | changes
+    for ratio, size, whole in ((M_OVER_N, "m", "n"), (K_OVER_M, "k", "m")):
+        if ratio in point:
+            share = as_positive(point[ratio], f"sweep.grid.{ratio}")
+            changes[size] = max(1, round(share * changes.get(whole, getattr(base, whole))))
+    return dataclasses.replace(base, **changes)
