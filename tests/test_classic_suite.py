@@ -104,3 +104,10 @@ def test_an_operator_is_refused_where_entries_are_needed(name):
     A, x = problem("operator")
     with pytest.raises(InputError, match="LinearOperator"):
         run(name, A, A @ x, x)
+
+
+def test_eiht_recovers_twenty_entries_at_the_papers_size():
+    rng = np.random.default_rng(0)
+    A = sparse.csr_array(rng.permuted(np.tile(np.arange(256) < 10, (1024, 1)), axis=1).T / 10)
+    x = rng.permutation(np.r_[rng.dirichlet(np.ones(20)), np.zeros(1024 - 20)])
+    np.testing.assert_allclose(METHODS["eiht"](A, A @ x, 20).x, x, atol=1e-8)

@@ -9,7 +9,7 @@ from scipy import sparse
 from unrolled.classic.loop import Callback, Iterates, Judge, Loop
 from unrolled.classic.steps import largest
 from unrolled.core.arrays import Array, Matrix, scatter
-from unrolled.core.checks import as_sparsity
+from unrolled.core.checks import as_positive, as_sparsity
 from unrolled.core.result import Result, Status
 
 
@@ -18,26 +18,30 @@ def eiht(
     y: Any,
     k: int,
     *,
-    max_iter: int = 500,
+    stepsize: float | None = None,
+    max_iter: int = 2000,
     tol: float | None = None,
     x0: Any = None,
     callback: Callback | None = None,
 ) -> Result:
     """Expander iterative hard thresholding (Foucart and Rauhut, 2013), as run by Petersen et al. (2021).
 
-        x <- H_k(x + u),   u_j = the median of (y - A x)_i / A_ij over the nonzeros of column j
+        x <- H_k(x + stepsize u),   u_j = the median of (y - A x)_i / A_ij over the nonzeros of column j
 
     It is meant for a sparse A whose columns each hold one value a few times. H_k ranks entries by their
-    share of y, so rescaling columns changes nothing. x may have negative entries. Parameters are those
-    of `ndrt`.
+    share of y, so rescaling columns changes nothing. x may have negative entries. The default `stepsize` is
+    1 / D for D nonzeros a column, which is the iteration that Petersen et al. print. The textbook's 1 is
+    quicker, but diverges at a much smaller k. Other parameters are those of `ndrt`.
     """
     loop = Loop(A, y, tol, Judge(order=1))
     loop.need_entries("eiht", "nnlad")
     k, medians = as_sparsity(k, loop.n, "eiht"), _column_medians(loop.A)
+    mean_degree = max((loop.A != 0).sum() / loop.n, 1)
+    step = 1 / mean_degree if stepsize is None else as_positive(stepsize, "stepsize")
 
     def iterates(y: Array, x: Array) -> Iterates:
         while k:
-            u = x + medians(y - loop.A @ x)
+            u = x + step * medians(y - loop.A @ x)
             support = largest(np.abs(u) * loop.scales, k)
             yield (x := scatter(u[support], support, loop.n))
         return Status.CONVERGED
