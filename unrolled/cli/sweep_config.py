@@ -85,6 +85,8 @@ def _follow_overrides(sweep: Config, data: Config, overridden: Sequence[str]) ->
         own = entry.get("grid")
         grids += own if isinstance(own, list) else [own]
     for key in overridden:
+        if f"sweep.grid.{key}" in overridden:
+            raise InputError(f"{key} and sweep.grid.{key} are both set. Keep one.")
         axis = key.removeprefix("sweep.grid.")
         group, _, name = axis.partition(".")
         for grid in grids:

@@ -56,7 +56,11 @@ def label(name: str) -> str:
 
 
 def _curves(path: Path, title: str, plot: Plot, records: Sequence[Record], others: Sequence[str]) -> None:
-    varying = [name for name in others if name != plot.panels and len(grouped(records, [name])) > 1]
+    def tells_apart(name: str) -> bool:
+        rest = [] if name == "method" else ["method"]
+        return len(grouped(records, [*rest, name])) > len(grouped(records, rest))
+
+    varying = [name for name in others if name != plot.panels and tells_apart(name)]
     lines = {
         id(record): _name({name: record.get(name) for name in varying or ["method"]}) for record in records
     }

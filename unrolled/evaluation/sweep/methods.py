@@ -13,7 +13,7 @@ import numpy as np
 
 from unrolled import classic
 from unrolled.core.arrays import Matrix
-from unrolled.core.checks import as_choice
+from unrolled.core.checks import as_choice, as_count
 from unrolled.core.errors import InputError, require
 from unrolled.evaluation.sweep.grid import as_mapping
 from unrolled.evaluation.sweep.measures import ORACLES, Estimate, Instance
@@ -55,7 +55,7 @@ class Method:
             raise InputError(f"{key}.told_k is {told_k!r}, but must be true, or false for a solve method.")
         return cls(label, kinds[0], str(entry[kinds[0]]), options, oracle, told_k, entry.get("until"))
 
-    def check(self, swept: Collection[str], watched: bool) -> None:
+    def check(self, swept: Collection[str], traced: bool) -> None:
         """Refuse now what would fail in every trial. `swept` names the options that the grid sets."""
         key = f"sweep.methods.{self.label}"
         known: Collection[str] | None = None
@@ -70,13 +70,19 @@ class Method:
             as_choice(self.name, f"{key}.spgl1", ("bp", "bpdn", "lasso"))
             require("spgl1", "bench")
         else:
-            _network(self.name, Path(self.name).stat().st_mtime_ns)
+            as_count(self.options.get("depth", self.network.depth), f"{key}.options.depth", 1)
             known = ["depth"]
         if known is not None:
             for option in (*self.options, *self.oracle, *swept):
                 as_choice(option, f"An option of {key}", known)
+        watched = self.until is not None or (traced and self.kind != "model")
         if watched and "callback" not in (known or ()):
             raise InputError(f"sweep.trace and until need an iterative classic solver, but {key} is not one.")
+
+    @property
+    def network(self) -> Any:
+        """The trained network of a `model` method."""
+        return _network(self.name, Path(self.name).stat().st_mtime_ns)
 
     def bound_to(self, A: Matrix) -> Runner:
         """A function that solves one signal measured by A, given the options that vary, and times itself."""
@@ -118,7 +124,7 @@ def _model(method: Method, A: Matrix) -> Runner:
     from unrolled.evaluation.contenders import bound_to
 
     with _one_torch_thread():
-        network = bound_to(_network(method.name, Path(method.name).stat().st_mtime_ns), A)
+        network = bound_to(method.network, A)
 
     def run(truth: Instance, options: dict[str, Any]) -> Estimate:
         with torch.no_grad(), _one_torch_thread():

@@ -116,8 +116,10 @@ class Plan:
     def _check(self) -> None:
         for label, method in self.methods.items():
             swept = {option for point in self.points[label] for option in grid.part(point, "options")}
-            method.check(swept, watched=bool(self.settings.trace) or method.until is not None)
+            method.check(swept, traced=bool(self.settings.trace))
             if method.until is not None:
+                if self.settings.trace:
+                    raise InputError(f"sweep.methods.{label}.until cannot go with sweep.trace. Keep one.")
                 as_choice(method.until, f"sweep.methods.{label}.until", self.methods)
             for point in self.points[label]:
                 grid.spec_at(self.spec, point)

@@ -28,7 +28,7 @@ def summarise(trials: Sequence[Record], axes: Sequence[str], metrics: Sequence[s
     """One record for each method and point.
 
     Signals that share a matrix are not independent, so an interval counts trials: Wilson's for the success
-    rate, and Student's on the trials' means for the rest. A failed cell is no success, and has no other value.
+    rate, and Student's on the trials' means for the rest. A failed cell counts only as no success.
     """
     summary: list[Record] = []
     for point, records in grouped(trials, ["method", *axes]):

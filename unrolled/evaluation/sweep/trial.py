@@ -55,10 +55,13 @@ def _rows(plan: Plan, cell: Cell) -> Rows:
         if method.until is not None:
             rival = plan.methods[method.until].bound_to(problem.A)(truth, {})
             estimates = [_race(run, truth, options, rival.x)]
+        elif not settings.trace:
+            estimates = [run(truth, options)]
+        elif method.kind == "model":
+            depths = [min(iteration, method.network.depth) for iteration in settings.trace]
+            estimates = [run(truth, options | {"depth": depth}) for depth in depths]
         else:
-            estimates = (
-                _trace(run, truth, options, settings.trace) if settings.trace else [run(truth, options)]
-            )
+            estimates = _trace(run, truth, options, settings.trace)
         for position, estimate in enumerate(estimates):
             outcome = Outcome(truth, estimate, settings.tolerance, settings.threshold)
             traced = {ITERATION: settings.trace[position]} if settings.trace else {}
@@ -81,7 +84,7 @@ def _trace(run: Runner, truth: Instance, options: dict[str, Any], wanted: list[i
 
 
 def _race(run: Runner, truth: Instance, options: dict[str, Any], rival: Array) -> Estimate:
-    """The first iterate as accurate as `rival` in the 1-norm and the 2-norm. Never takes infinitely long."""
+    """The first iterate as accurate as `rival` in the norms 1 and 2. If none is, the time is infinite."""
     targets = {order: np.linalg.norm(rival - truth.x, order) for order in (1, 2)}
 
     def matches(estimate: Estimate) -> bool:
