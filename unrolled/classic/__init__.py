@@ -8,6 +8,7 @@ from unrolled.classic.gradient_projection import gradient_projection
 from unrolled.classic.greedy import nnomp, nnsp
 from unrolled.classic.least_deviation import nnlad, nnlad_subgradient
 from unrolled.classic.least_squares import nnls, nnls_accelerated
+from unrolled.classic.message_passing import vamp
 from unrolled.classic.multiplicative import irnqp, nqp, nqp_quadratic, nuirls
 from unrolled.classic.newton_hard import nshtp, nsiht
 from unrolled.classic.reweighted import focuss
@@ -40,6 +41,7 @@ __all__ = [
     "refit",
     "rht",
     "rhtp",
+    "vamp",
 ]
 
 # Every solver that is called as f(A, y) or f(A, y, k).

@@ -4,5 +4,18 @@ from unrolled.nn.functional import nnls
 from unrolled.nn.layers import NDRTLayer, NDRTPLayer, RHTLayer, RHTPLayer
 from unrolled.nn.model_file import save
 from unrolled.nn.thresholding import NDRT, NDRTP, RHT, RHTP
+from unrolled.nn.vamp import VAMP
 
-__all__ = ["NDRT", "NDRTP", "RHT", "RHTP", "NDRTLayer", "NDRTPLayer", "RHTLayer", "RHTPLayer", "nnls", "save"]
+__all__ = [
+    "NDRT",
+    "NDRTP",
+    "RHT",
+    "RHTP",
+    "VAMP",
+    "NDRTLayer",
+    "NDRTPLayer",
+    "RHTLayer",
+    "RHTPLayer",
+    "nnls",
+    "save",
+]

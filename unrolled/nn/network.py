@@ -54,6 +54,10 @@ class Network(nn.Module):
         """
         return deque(self._outputs(y, k, depth), maxlen=1)[0]
 
+    def trainable_estimate(self, y: Any, k: Any = None, depth: int | None = None) -> Tensor:
+        """The estimate whose error training lowers. It is the output, unless a last step has no gradient."""
+        return self(y, k, depth)
+
     def iterates(self, y: Any, k: Any = None, depth: int | None = None) -> Tensor:
         """Every layer's output: (depth, n) or (depth, batch, n). Arguments as in `forward`."""
         return torch.stack(list(self._outputs(y, k, depth)))

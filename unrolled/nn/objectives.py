@@ -32,7 +32,7 @@ def training_loss(
 ) -> Tensor:
     """The mean dB on a batch, as a scalar to call `backward()` on."""
     if not network.gradient_free:
-        return mean_db(network(y, k, depth), x)
+        return mean_db(network.trainable_estimate(y, k, depth), x)
     return _perturbation_loss(network, x, y, k, generator, depth)
 
 

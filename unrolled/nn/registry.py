@@ -6,8 +6,9 @@ from typing import Any
 from unrolled.core.checks import as_choice
 from unrolled.nn.network import Network
 from unrolled.nn.thresholding import NDRT, NDRTP, RHT, RHTP
+from unrolled.nn.vamp import VAMP
 
-NETWORKS: dict[str, type[Network]] = {network.name: network for network in (NDRT, NDRTP, RHT, RHTP)}
+NETWORKS: dict[str, type[Network]] = {network.name: network for network in (NDRT, NDRTP, RHT, RHTP, VAMP)}
 
 
 def build_network(name: str, A: Any, k: int | None, **arguments: Any) -> Network:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from unrolled.core.arrays import Array, Matrix, column_norms, dense_columns, nonzero, scale_columns
+from unrolled.core.coherence import is_coherent
 from unrolled.core.limits import check_memory
 from unrolled.core.spectrum import Spectrum
 from unrolled.kernels.dictionary import Dictionary
@@ -91,6 +92,10 @@ class UnitMatrix:
     def single_atoms(self) -> Array:
         """A' in float32."""
         return self.derived("single_atoms", lambda: self.dictionary.atoms.astype(np.float32))
+
+    @property
+    def is_coherent(self) -> bool:
+        return self.derived("is_coherent", lambda: is_coherent(self.single_atoms))
 
     @property
     def eigenbasis(self) -> Eigenbasis:

@@ -9,14 +9,20 @@ from unrolled.core.checks import as_choice
 from unrolled.core.errors import InputError
 from unrolled.solvers.least_squares import NNLS
 from unrolled.solvers.matrix import UnitMatrix
+from unrolled.solvers.message_passing import VAMP
 from unrolled.solvers.method import Method
 from unrolled.solvers.reference import Reference
 from unrolled.solvers.thresholding import NDRT, NDRTP, RHT, RHTP, Thresholding
 
-FAST: dict[str, type[Method]] = {method.name: method for method in (NDRT, NDRTP, RHT, RHTP, NNLS)}
+FAST: dict[str, type[Method]] = {method.name: method for method in (NDRT, NDRTP, RHT, RHTP, NNLS, VAMP)}
 
 
 def build_method(method: Any, matrix: UnitMatrix, k: int | None, options: dict[str, Any]) -> Method:
+    if not isinstance(method, str) or method.endswith(".pt"):
+        from unrolled.solvers.learned import Learned  # only networks need torch
+
+        check_options("a network", Learned, options)
+        return Learned(matrix, k, method, **options)
     name = as_choice(method, "method", dict.fromkeys(["auto", *FAST, *classic.METHODS]))
     if name == "auto":
         name = "nnls" if k is None else "ndrtp"

@@ -27,22 +27,27 @@ class Search:
         self.iterations, self.status = np.zeros(signals, int), statuses(signals, Status.MAX_ITER)
         self._last, self._idle = np.full(signals, np.inf), np.zeros(signals, int)
 
-    def record(self, X: Array, loss: Array) -> Array:
-        """Take in an iterate of the signals still running. Returns a mask of those that go on."""
+    def record(self, X: Array, loss: Array, on_trial: bool = False) -> Array:
+        """Take in an iterate of the signals still running. Returns a mask of those that go on.
+
+        An iterate `on_trial` comes from the middle of a learned schedule, which may be wide or overshoot on
+        purpose. It counts only if it reaches the goal.
+        """
         rows = self.rows
         self.iterations[rows] += 1
-        self._idle[rows] = np.where(loss < _PROGRESS * self.least[rows], 0, self._idle[rows] + 1)
-        better = loss < self.least[rows]
+        stops = loss <= self.goal
+        better = stops if on_trial else loss < self.least[rows]
+        diverged = np.zeros(len(rows), bool)
+        if not on_trial:
+            self._idle[rows] = np.where(loss < _PROGRESS * self.least[rows], 0, self._idle[rows] + 1)
+            at_rest = (np.abs(loss - self._last[rows]) <= 1e-7 * loss) | (self._idle[rows] >= self.patience)
+            only_overshot = (self.least[rows] >= 1) & (np.maximum(loss, self._last[rows]) > 2)
+            diverged = ~(loss < _BLOW_UP) | (at_rest & only_overshot)
+            stops, self._last[rows] = stops | at_rest | diverged, loss
         self.best[rows[better]], self.least[rows[better]] = X[better], loss[better]
-        at_rest = (np.abs(loss - self._last[rows]) <= 1e-7 * loss) | (self._idle[rows] >= self.patience)
-        stops = at_rest | (loss <= self.goal)
-        diverged = ~(loss < _BLOW_UP) | (
-            at_rest & (self.least[rows] >= 1) & (np.maximum(loss, self._last[rows]) > 2)
-        )
-        self.status[rows[stops]] = Status.STALLED
-        self.status[rows[diverged]] = Status.DIVERGED
-        self._last[rows], self.rows = loss, rows[~(stops | diverged)]
-        return ~(stops | diverged)
+        self.status[rows[stops]], self.status[rows[diverged]] = Status.STALLED, Status.DIVERGED
+        self.rows = rows[~stops]
+        return ~stops
 
 
 def finish(
@@ -70,3 +75,20 @@ def finish(
 def support_first(X: Array, correlation: Array) -> Array:
     """Scores that rank X's support above all other atoms, whose correlations must be at most 1."""
     return np.where(X > 0, 2 + X, correlation).astype(np.float32)
+
+
+def settle(
+    matrix: UnitMatrix, block: Block, scores: Array, wide: Array, probable: Array, k: int | None
+) -> tuple[Array, Array]:
+    """The pursuit after message passing. Returns X and the residuals.
+
+    Spare atoms cost an exact fit nothing, so a wide support is tried first. With noise they would be fitted
+    to it, so there the support is the best k atoms, or without k those that are probably nonzero.
+    """
+    X, R = finish(matrix, block, scores, wide, k, np.float32)
+    if len(rows := np.flatnonzero(norms(R) > block.tol)):
+        counts = probable[rows] if k is None else np.minimum(k, np.maximum(wide[rows], probable[rows]))
+        narrow, rest = finish(matrix, block[rows], scores[rows], counts, k, np.float32)
+        taken = np.ones(len(rows), bool) if k is None else norms(rest) < norms(R[rows])
+        X[rows[taken]], R[rows[taken]] = narrow[taken], rest[taken]
+    return X, R

@@ -1,0 +1,176 @@
+"""VAMP, unrolled: `unrolled.classic.vamp` with learnable constants and a final pursuit."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.special import log_ndtr
+
+from unrolled.classic.message_passing import QUIETEST, RANK_CUT, as_damping
+from unrolled.core.coherence import is_coherent
+from unrolled.core.errors import InputError
+from unrolled.core.prior import FAR_BELOW, LARGEST_SLOPE, LOG_ROOT_TWO_PI, NARROWEST, SMALLEST_RATE
+from unrolled.nn.functional import pursue
+from unrolled.nn.layers import add_value, learned_names
+from unrolled.nn.network import Network, layer_index
+
+Prior = tuple[Tensor, Tensor, Tensor]
+
+_WIDE_PURSUIT = 0.8
+
+
+class VAMPLayer(nn.Module):
+    """The constants of one iteration, each stored as its logarithm."""
+
+    def __init__(self, like: Tensor, damping: float, learnable: Any) -> None:
+        super().__init__()
+        start = {"stepsize": 1.0, "noise": 1.0, "odds": 1.0, "onsager": 1.0, "damping": damping}
+        self.names, learned = list(start), learned_names(learnable, start)
+        for name, value in start.items():
+            add_value(self, f"log_{name}", math.log(value), like, name in learned)
+
+    def value(self, name: str) -> Tensor:
+        return getattr(self, f"log_{name}").exp()
+
+    def schedule(self) -> dict[str, float]:
+        return {name: self.value(name).item() for name in self.names}
+
+
+class VAMP(Network):
+    """The Newton direction with an Onsager correction, a smooth ReLU threshold and a final pursuit.
+
+        r <- p + stepsize * n / rank * pinv(A) (y - A p)
+        x <- the posterior mean of x given r, with the noise and the prior odds scaled by learned factors
+        p <- (x - a r) / (1 - a), damped, where a is `onsager` times the mean of dx/dr
+
+    Untrained, all but the last of its `iterates` are those of `unrolled.classic.vamp`. The last layer ends
+    with NNLS: on a wide support where that fits y exactly, and otherwise on the entries that are probably
+    nonzero. The output scales with y, and needs neither k nor the noise level.
+
+    Parameters
+    ----------
+    A : (m, n)
+        Wide and random-looking, with columns of similar norm. A tall or coherent matrix is refused.
+    k : int, optional
+        Only cuts the output down to k nonzeros.
+    depth : int
+    damping : float
+        The share of each new message that is taken.
+    learnable : bool, or the names to learn among "stepsize", "noise", "odds", "onsager" and "damping"
+    tied : bool
+        Share one set of constants among all layers.
+    """
+
+    name = "vamp"
+
+    def __init__(
+        self,
+        A: Any,
+        k: int | None = None,
+        *,
+        depth: int = 16,
+        damping: float = 0.85,
+        learnable: Any = False,
+        tied: bool = False,
+    ) -> None:
+        super().__init__(A, k, depth, damping=damping, learnable=learnable, tied=tied)
+        m, n = self.A.shape
+        if m >= n or is_coherent(self.matrix.dictionary.atoms):
+            fault = f"is {m} x {n}" if m >= n else "has many nearly parallel columns"
+            raise InputError(f"A {fault}, but VAMP needs a wide matrix that looks random. Use NDRTP instead.")
+        self.layers.extend(
+            VAMPLayer(self.A, as_damping(damping), learnable) for _ in range(1 if tied else self.depth)
+        )
+
+    def trainable_estimate(self, y: Any, k: Any = None, depth: int | None = None) -> Tensor:
+        """The posterior mean of the last layer, before the pursuit."""
+        layers = [self.layers[layer_index(t, len(self.layers))] for t in range(depth or self.depth)]
+        return deque(self._pass_messages(self.matrix.signals(y), layers), maxlen=1)[0][0]
+
+    def _run(self, y: Tensor, k: Tensor | None, layers: list[Any]) -> Iterator[Tensor]:
+        for t, (x, r, membership) in enumerate(self._pass_messages(y, layers), start=1):
+            if t == len(layers):
+                pursued = self._pursue(y, r, membership, k)
+                # The pursuit hides the layers from the gradient, so in training the smooth estimate stands in.
+                learns = self.training and any(each.requires_grad for each in self.parameters())
+                x = pursued.detach() + (x - x.detach()) if learns else pursued
+            yield x
+
+    def _pass_messages(self, y: Tensor, layers: list[Any]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        U, s, Vt = self.matrix.svd
+        rank = max(int((s > max(RANK_CUT, 10 * torch.finfo(s.dtype).eps) * s[0]).sum()), 1)
+        Vt, gain = Vt[:rank], self.A.shape[1] / rank
+        z = y @ U[:, :rank] / torch.where(s > 0, s, 1)[:rank]
+        peak = z.detach().abs().amax(dim=-1, keepdim=True)
+        z = z / torch.where(peak > 0, peak, 1)
+        size = _average(z**2).clamp(min=1 / rank).sqrt()
+        z, size = z / size, size * peak
+
+        quietest = max(QUIETEST, (10 * torch.finfo(z.dtype).eps) ** 2)
+        rate = torch.full_like(size, 1 / gain / 2)
+        p, prior = z.new_zeros(*z.shape[:-1], Vt.shape[1]), (rate, 0 * rate, 1 / rate)
+        for layer in layers:
+            residual = z - p @ Vt.T
+            r = p + layer.value("stepsize") * gain * residual @ Vt
+            noise = (layer.value("noise") * (gain - 1) * _average(residual**2)).clamp(min=quietest)
+            x, membership, slope, prior = _denoise(r, noise, prior, layer.log_odds)
+            a = (layer.value("onsager") * slope).clamp(max=LARGEST_SLOPE)
+            p = p + layer.value("damping") * ((x - a * r) / (1 - a) - p)
+            yield x * size, r, membership
+
+    def _pursue(self, y: Tensor, r: Tensor, membership: Tensor, k: Tensor | None) -> Tensor:
+        probable = (membership > 0.5).sum(dim=1)
+        wide = (2 * probable + 16).clamp(max=int(_WIDE_PURSUIT * len(self.A)))
+        with torch.no_grad():
+            trial = pursue(self.matrix, y, r, wide)
+            rounding = 100 * torch.finfo(y.dtype).eps
+            is_exact = (y - trial @ self.A.T).abs().amax(dim=1) <= 10 * rounding * y.abs().amax(dim=1)
+            needed = (trial > rounding * trial.amax(dim=1, keepdim=True)).sum(dim=1)
+        counts = torch.where(is_exact, needed, probable)
+        return pursue(
+            self.matrix,
+            y,
+            torch.where(is_exact[:, None], trial, r),
+            counts if k is None else counts.minimum(k),
+        )
+
+
+def _denoise(
+    r: Tensor, noise: Tensor, prior: Prior, log_odds: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Prior]:
+    """`unrolled.core.prior.denoise` in torch. The prior's own step is not differentiated."""
+    rate, mean, variance = prior
+    total, deviation = variance + noise, variance.sqrt()
+    spread = (variance * noise / total).sqrt()
+    r = r.maximum((FAR_BELOW * spread * total - noise * mean) / variance)
+    centre = (variance * r + noise * mean) / total
+    log_mass, log_prior_mass = log_ndtr(centre / spread), log_ndtr(mean / deviation)
+    evidence = r**2 / (2 * noise) - (r - mean) ** 2 / (2 * total) + log_mass
+    membership = torch.sigmoid(
+        evidence + (log_odds + rate.logit() + 0.5 * (noise / total).log() - log_prior_mass)
+    )
+    value = _cut_off_mean(centre, spread, log_mass)
+    x = membership * value
+    scatter = membership * (spread**2 + value * (centre - value) + (1 - membership) * value**2)
+    slope = (_average(scatter) / noise).clamp(0, LARGEST_SLOPE)
+
+    with torch.no_grad():
+        rate = _average(membership).clamp(SMALLEST_RATE, 1 - SMALLEST_RATE)
+        first, second = _average(x) / rate, (_average(scatter + x**2) / rate).maximum(NARROWEST * variance)
+        prior_first = _cut_off_mean(mean, deviation, log_prior_mass)
+        prior_scatter = variance + mean * prior_first - prior_first**2
+        mean = (mean + first - prior_first).relu()
+        matched = (variance * (second - first**2) / prior_scatter).maximum(NARROWEST * second)
+    return x, membership, slope, (rate, mean, torch.where(mean > 0, matched, second))
+
+
+def _cut_off_mean(centre: Tensor, spread: Tensor, log_mass: Tensor) -> Tensor:
+    exponent = -0.5 * (centre / spread) ** 2 - log_mass - LOG_ROOT_TWO_PI
+    return (centre + spread * exponent.clamp(min=-50).exp()).relu()
+
+
+def _average(values: Tensor) -> Tensor:
+    return values.mean(dim=-1, keepdim=True)

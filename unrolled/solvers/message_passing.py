@@ -1,0 +1,83 @@
+"""VAMP on the fast path."""
+
+import numpy as np
+
+from unrolled.classic.message_passing import as_damping
+from unrolled.core.arrays import Array, norms
+from unrolled.core.checks import as_count
+from unrolled.core.prior import Prior, denoise
+from unrolled.core.result import Status, statuses
+from unrolled.solvers.matrix import UnitMatrix
+from unrolled.solvers.method import Block, Fit, Method
+from unrolled.solvers.search import settle
+
+# The variance of r, as a share of the signal's mean square, at which the pursuit can take over.
+_CLEAR = 1e-6
+_PROGRESS = 0.97
+_PATIENCE = 40
+_WIDEST = 0.8
+
+
+class VAMP(Method):
+    """`unrolled.classic.vamp` in float32, ended by a pursuit."""
+
+    name = "vamp"
+
+    def __init__(
+        self, matrix: UnitMatrix, k: int | None, *, damping: float = 0.85, max_iter: int = 300
+    ) -> None:
+        super().__init__(matrix, k)
+        self.damping, self.max_iter = as_damping(damping), as_count(max_iter, "max_iter", minimum=1)
+
+    def prepare(self, signals: int) -> None:
+        self.matrix.dictionary.expect(signals, len(self.matrix.eigenbasis.s) // 2, np.float32)
+
+    def __call__(self, block: Block) -> Fit:
+        matrix, count = self.matrix, len(block)
+        rank = len(matrix.eigenbasis.s)
+        if 0 < rank < matrix.n:
+            scores, probable, iterations = self._pass_messages(block.Y)
+            wide = np.minimum(2 * probable + 16, max(int(_WIDEST * rank), 1))
+        else:  # no message to pass: the Newton step alone has all the information
+            scores, iterations = np.ones((count, matrix.n), np.float32), np.ones(count, int)
+            probable = wide = np.full(count, matrix.n)
+        status = statuses(count, Status.STALLED)
+        status[iterations == self.max_iter] = Status.MAX_ITER
+        fit = self.judged(block, *settle(matrix, block, scores, wide, probable, self.k), iterations, status)
+        if rank == matrix.n or matrix.is_coherent:
+            fit.status[fit.status != Status.CONVERGED] = Status.UNSUITABLE
+        return fit
+
+    def _pass_messages(self, Y: Array) -> tuple[Array, Array, Array]:
+        """For each signal, the least noisy r, how many of its entries are probably nonzero, and the steps."""
+        basis, count, n = self.matrix.eigenbasis, len(Y), self.matrix.n
+        Vt, gain = basis.Vt, n / len(basis.s)
+        Z = Y @ basis.U / basis.s
+        Z = (Z / np.maximum(norms(Z), 1e-300)[:, None] * np.sqrt(len(basis.s))).astype(np.float32)
+        P, prior = np.zeros((count, n), np.float32), Prior.initial(np.ones((count, 1), np.float32), 1 / gain)
+        scores, probable = np.zeros_like(P), np.zeros(count, int)
+        iterations, idle, least, milestone = (
+            np.zeros(count, int),
+            np.zeros(count, int),
+            *np.full((2, count), np.inf),
+        )
+        rows = np.arange(count)
+        for _ in range(self.max_iter):
+            residual = Z - P @ Vt.T
+            r = P + (gain * residual) @ Vt
+            noise = np.maximum((gain - 1) * np.mean(residual**2, axis=1, keepdims=True), _CLEAR / 100)
+            x, membership, a, prior = denoise(r, noise, prior)
+            P += self.damping * ((x - a * r) / (1 - a) - P)
+
+            level = noise[:, 0]
+            better, progress = level < least[rows], level < _PROGRESS * milestone[rows]
+            scores[rows[better]], least[rows[better]] = r[better], level[better]
+            probable[rows[better]] = np.sum(membership[better] > 0.5, axis=1)
+            milestone[rows[progress]] = level[progress]
+            idle[rows] = np.where(progress, 0, idle[rows] + 1)
+            iterations[rows] += 1
+            going = (level > _CLEAR) & (level < 1e3 * gain) & (idle[rows] < _PATIENCE)
+            rows, Z, P, prior = rows[going], Z[going], P[going], Prior(*(each[going] for each in prior))
+            if not len(rows):
+                break
+        return scores, probable, iterations
