@@ -13,5 +13,5 @@ sweep:
     phase: {x: ratio.m_over_n, y: ratio.k_over_m, colour: success}
   protocols:
     quick:
-      trials: 4
-      grid: {data: {n: 100}, ratio: {m_over_n: 0.1 to 0.9 by 0.2, k_over_m: 0.1 to 0.9 by 0.1}}
+      trials: 6
+      grid: {data: {n: 100}, ratio: {m_over_n: 0.1 to 0.9 by 0.1, k_over_m: 0.1 to 0.9 by 0.1}}

@@ -76,7 +76,17 @@ def _curves(path: Path, title: str, plot: Plot, records: Sequence[Record], other
                 drawn = [record | {plot.x: str(record[plot.x])} for record in drawn]
             # An interval that reaches below zero has no place on a logarithmic axis.
             draw_lines(axes, drawn, plot.x, y, styles, None if y in plot.log else (f"{y}_low", f"{y}_high"))
+            if y not in plot.log:
+                _frame(axes, [record[y] for record in drawn])
             _dress(axes, plot, y, _name(values))
+
+
+def _frame(axes: Axes, means: Sequence[float]) -> None:
+    """Keep to the range of the means, which the interval of a few trials can dwarf."""
+    finite = [mean for mean in means if math.isfinite(mean)]
+    if finite and (margin := 0.15 * (max(finite) - min(finite))):
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, min(finite) - margin), min(high, max(finite) + margin))
 
 
 def _dress(axes: Axes, plot: Plot, y: str, title: str) -> None:
