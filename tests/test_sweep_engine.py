@@ -22,7 +22,7 @@ from unrolled.evaluation.sweep.trial import has_failed, run_cell
 SMALL = ["data.m=20", "data.n=40", "data.k=3", "sweep.trials=2", "sweep.metrics=[success,l1_error]"]
 SPEC = DataSpec(m=20, n=40, k=3)
 SWEEPS = [
-    path.stem for path in sorted(CONFIG_DIR.glob("experiment/*.yaml")) if "\nsweep:" in path.read_text()
+    path.stem for path in sorted(CONFIG_DIR.glob("experiment/*.yaml")) if "    quick:" in path.read_text()
 ]
 
 

@@ -42,7 +42,7 @@ sweep:
         NNOMP:
           grid:
             - data: {support: exact, k: [110, 130, 155, 180]}
-            - data: {support: replacement, k: [175, 205, 235]}
+            - data: {support: replacement, k: [175, 205, 235, 260, 300]}
         NNSP:
           grid:
             - data: {support: exact, k: [255, 270, 295]}
