@@ -15,11 +15,14 @@ RUNS = {
     "ndrt_15": "model=ndrt data.m=90 data.n=600 data.k=[9,24]",
     "ndrt_30": "model=ndrt data.m=150 data.n=500 data.k=[18,50]",
     "ndrt_55": "model=ndrt data.m=165 data.n=300 data.k=[25,70]",
-    "ndrtp_15": "model=ndrtp model.depth=5 model.width=1.3 data.m=90 data.n=600 data.k=[16,28]",
-    "ndrtp_30": "model=ndrtp model.depth=5 model.width=1.3 data.m=150 data.n=500 data.k=[35,58]",
-    "ndrtp_55": "model=ndrtp model.depth=5 model.width=1.3 data.m=165 data.n=300 data.k=[55,85]",
+    "ndrtp_15": "model=ndrtp model.depth=6 data.m=90 data.n=600 data.k=[14,25]",
+    "ndrtp_30": "model=ndrtp model.depth=6 data.m=150 data.n=500 data.k=[30,54]",
+    "ndrtp_55": "model=ndrtp model.depth=6 data.m=165 data.n=300 data.k=[50,80]",
 }
-SHARED = "model.momentum=true data.unit_columns=true trainer.max_steps=300 evaluation.classical=[] evaluation.curve_points=1"
+SHARED = (
+    "model.momentum=true data.unit_columns=true trainer.max_steps=300 "
+    "evaluation.classical=[] evaluation.curve_points=1"
+)
 
 
 def make(name: str) -> None:
@@ -28,6 +31,7 @@ def make(name: str) -> None:
         network = train(compose("train", [*overrides.split(), f"output_dir={folder}"])).network
     learned, spectrum = network.schedule(), network.matrix.spectrum
     m, n = spectrum.shape
+    assert network.k is not None
     # Stored relative to the spectrum, so that they carry over to other matrices.
     columns = {
         "trace_multiple": [
@@ -36,7 +40,6 @@ def make(name: str) -> None:
         ],
         "relative_eps": np.array(learned["eps"]) / np.median(spectrum.squares),
         "momentum": learned["momentum"],
-        "width": [*learned.get("width", [1.0] * network.depth)[:-1], 1.0],
     }
     record = {
         "format_version": FORMAT_VERSION,
@@ -44,6 +47,7 @@ def make(name: str) -> None:
         "training": f"unrolled train {overrides}",
         "method": network.name,
         "ratio": m / n,
+        "largest_k_over_m": round(network.k / m, 3),
     } | {key: [float(f"{value:.4g}") for value in values] for key, values in columns.items()}
     lines = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items())
     (FOLDER / f"{name}.json").write_text(f"{{\n{lines}\n}}\n")

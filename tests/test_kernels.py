@@ -57,7 +57,7 @@ def test_nnls_meets_the_kkt_conditions_however_bad_the_matrix(
     dictionary = Dictionary(U * np.geomspace(1, 1 / condition, min(shape)) @ Vt)
     A = dictionary.atoms.T
     Y = unit_rows(rng.random((15, shape[1])) ** 8 @ A.T + noise * rng.standard_normal((15, shape[0])))
-    X, R = dictionary.nnls(Y)
+    X, R, _ = dictionary.nnls(Y)
     gradient, size = (Y - X @ A.T) @ A, 1 + X.sum(axis=1, keepdims=True)
     assert (X >= 0).all()
     assert (np.where(X > 0, np.abs(gradient), gradient) < 1e-11 * size).all()

@@ -10,7 +10,7 @@ import unrolled
 from unrolled import Status, classic, solve
 from unrolled.solvers.registry import FAST
 
-METHODS = ["auto", *FAST]
+METHODS = list(FAST)
 every_method = pytest.mark.parametrize("method", METHODS)
 THRESHOLDING = ["ndrt", "ndrtp", "rht", "rhtp"]
 
@@ -80,9 +80,9 @@ def test_nothing_to_find(base, method):
 @pytest.mark.parametrize("path", ["solve", "classic"])
 def test_iteration_limit(base, method, path):
     A, _, y = base
-    y = y + A[:, :9] @ np.linspace(1, 2, 9)
+    y = y + A[:, :14] @ np.linspace(1, 2, 14)
     run = classic.METHODS[method] if path == "classic" else lambda *a, **o: solve(*a, method, **o)
-    result = run(A, y, 13, max_iter=2)
+    result = run(A, y, 18, max_iter=2)
     assert (result.status, result.converged, result.iterations) == (Status.MAX_ITER, False, 2)
     assert "max_iter" in result.status.message
     assert result.residual_norm <= np.linalg.norm(y)

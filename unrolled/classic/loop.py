@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from unrolled.core.arrays import Array, column_norms, norms
+from unrolled.core.arrays import Array, column_norms, nonzero, norms
 from unrolled.core.checks import as_count, as_matrix, as_start, is_single_precision
 from unrolled.core.errors import InputError
 from unrolled.core.measurements import Measurements
 from unrolled.core.result import Result, Status, statuses
-from unrolled.core.verdict import is_explained, without_dust
+from unrolled.core.verdict import dust_level, is_explained
 
 Iterates: TypeAlias = Generator[Array, None, Status | None]
 Callback: TypeAlias = Callable[[Array], object]
@@ -88,7 +88,9 @@ class Loop:
                 with np.errstate(over="ignore", invalid="ignore"):
                     x, iterations[i], status[i] = self._follow(stream, y, starts[i], max_iter, callback)
                     if self.tol > 0:
-                        x = without_dust(x, self.scales, norms(y), norms(y - self.A @ x))
+                        size = nonzero(norms(y))
+                        dust = size * dust_level(norms(y - self.A @ x) / size)
+                        x = np.where(np.abs(x) * self.scales > dust, x, 0.0)
                     X[i] = x
                     residual_norm[i] = norms(y - self.A @ X[i].astype(np.float64))
         return self.measurements.result(X, residual_norm, iterations, status, method)

@@ -32,7 +32,7 @@ class Measurements:
     def result(self, X: Any, residual_norm: Array, iterations: Array, status: Array, method: str) -> Result:
         """Pack a batch of answers, and warn once about signals that were not finite."""
         warn_invalid(np.flatnonzero(status == Status.INVALID))
-        if self.device is not None and isinstance(X, np.ndarray):
+        if self.device is not None and type(X) is np.ndarray:  # not a memory map or a sparse array
             X = sys.modules["torch"].as_tensor(X, device=self.device)
         if self.is_single:
             return Result(X[0], float(residual_norm[0]), int(iterations[0]), status[0], method)

@@ -33,7 +33,7 @@ class Prior(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """The estimate x, each entry's probability of being nonzero, the mean of dx/dr, and the refitted prior."""
+    """The estimate x, each entry's chance of being nonzero, the mean of dx/dr, and the refitted prior."""
 
     x: Array
     membership: Array

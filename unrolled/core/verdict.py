@@ -48,9 +48,10 @@ def is_explained(A: Matrix, scales: Array, X: Array, Y: Array, R: Array) -> Arra
     return (strongest <= _KKT_TOLERANCE) | (beats_luck & is_white & can_tell)
 
 
-def without_dust(X: Array, scales: Array, signal_norm: Array, residual_norm: Array) -> Array:
-    """X without the entries whose share of y is mere rounding, or the last trace of an exact fit's error."""
-    is_exact = residual_norm <= _LARGEST_DUST * signal_norm
-    trace = np.where(is_exact, np.minimum(10 * residual_norm, _LARGEST_DUST * signal_norm), 0.0)
-    floor = np.maximum(trace, _ROUNDING * signal_norm)
-    return np.where(np.abs(X) * scales > floor[..., None], X, 0.0)
+def dust_level(residual: Array) -> Array:
+    """The share of y below which an entry is mere rounding, or the last trace of an exact fit's error.
+
+    `residual` is relative to the norm of y.
+    """
+    trace = np.where(residual <= _LARGEST_DUST, np.minimum(10 * residual, _LARGEST_DUST), 0.0)
+    return np.maximum(trace, _ROUNDING)

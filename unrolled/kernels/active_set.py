@@ -16,6 +16,7 @@ _KKT_TOLERANCE = 2e-14
 _EXACT_FIT = 2e-15
 _DUST = 1e-12
 _ROUNDS = 8
+UNLIMITED = 2**62
 
 
 @kernel
@@ -28,12 +29,13 @@ def nnls(
     size: int,
     L: Array,
     refine: bool,
+    budget: int,
     residual: Array,
-) -> tuple[Array, bool]:
+) -> tuple[Array, bool, int]:
     """Fit y by atoms[which], whose Gram matrix is H, starting from the positions free[:size].
 
-    Returns the coefficients and whether they are certified optimal, and fills `residual`. Without `refine`
-    they are as accurate as H and count as certified.
+    Returns the coefficients, whether they can be trusted and the steps taken, and fills `residual`.
+    Trusted means certified optimal, or else as good as H allows without `refine`, or as `budget` steps allow.
     """
     count = len(which)
     x, gradient = np.zeros(count), np.empty(count)
@@ -47,17 +49,18 @@ def nnls(
         x[free[i]] = weights[i] = step[i]
     subtract_combination(gradient, H, free, weights, size)
 
-    tolerance = max(blur, _KKT_TOLERANCE / 2)
+    tolerance, steps = max(blur, _KKT_TOLERANCE / 2), 0
     for _ in range(_ROUNDS):
-        size = _grow(H, free, size, L, x, gradient, step, rotations, tolerance)
+        size, taken = _grow(H, free, size, L, x, gradient, step, rotations, tolerance, budget - steps)
+        steps += taken
         for i in range(size):
             used[i], weights[i] = which[free[i]], x[free[i]]
         for i in range(len(y)):
             residual[i] = y[i]
         subtract_combination(residual, atoms, used, weights, size)
         left = np.sqrt(dot(residual, residual, len(y)))
-        if not refine or left <= _EXACT_FIT:
-            return x, True
+        if not refine or left <= _EXACT_FIT or steps == budget:
+            return x, True, steps
         correlate(atoms, which, residual, gradient)
         violation, undecided = 0.0, False
         for j in range(count):
@@ -66,10 +69,10 @@ def nnls(
         cholesky.solve(L, size, gradient, free, step)
         if violation <= _KKT_TOLERANCE and dot(step, step, size) <= _DUST**2:
             # A tiny residual may hide behind a near-copy of a free atom, whose gradient is lost in rounding.
-            return x, not (undecided and _DUST < left < 1e-6)
+            return x, not (undecided and _DUST < left < 1e-6), steps
         size = _descend(H, free, size, L, x, gradient, step, rotations)
         tolerance = max(blur * violation, _KKT_TOLERANCE / 2)
-    return x, False
+    return x, False, steps
 
 
 @kernel
@@ -100,21 +103,24 @@ def _grow(
     step: Array,
     rotations: Array,
     tolerance: float,
-) -> int:
+    budget: int,
+) -> tuple[int, int]:
     """Free the atom with the largest gradient and descend, until none is above the tolerance."""
-    for _ in range(10 * len(x)):
+    taken = 0
+    while taken < min(budget, 10 * len(x)):
         best, steepest = -1, tolerance
         for j in range(len(x)):
             if gradient[j] > steepest and x[j] == 0:
                 best, steepest = j, gradient[j]
         if best < 0:
             break
+        taken += 1
         if cholesky.append(H, free, size, L, best):
             cholesky.solve(L, size + 1, gradient, free, step)
             size = _descend(H, free, size + 1, L, x, gradient, step, rotations)
         if x[best] == 0:
             gradient[best] = 0  # rounding keeps it out; the next true gradient has the last word
-    return size
+    return size, taken
 
 
 @kernel

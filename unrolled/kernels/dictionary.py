@@ -6,6 +6,7 @@ import numpy as np
 
 from unrolled.core.arrays import Array, nonzero, norms
 from unrolled.kernels import pursuit
+from unrolled.kernels.active_set import UNLIMITED
 from unrolled.kernels.threads import for_blocks
 
 _LARGEST_GRAM = 8192
@@ -42,6 +43,10 @@ class Dictionary:
                 self._grams[dtype] = self._build_gram(dtype)
             return self._grams[dtype]
 
+    def built_gram(self, dtype: type) -> Array:
+        """The Gram matrix if it has been built, or else an empty array."""
+        return self._grams.get(dtype, np.empty((0, 0), dtype))
+
     def _build_gram(self, dtype: type) -> Array:
         size = self.n if self.n <= _LARGEST_GRAM else 0
         gram: Array = np.empty((size, size), dtype)
@@ -63,20 +68,22 @@ class Dictionary:
         self, Y: Array, scores: Array, widths: Array | int, dtype: type = np.float64, refine: bool = True
     ) -> tuple[Array, Array]:
         """NNLS on each signal's best-scored atoms, searched in `dtype`. Returns X and the residuals."""
-        gram = self._grams.get(dtype, np.empty((0, 0), dtype))
-        return pursuit.pursue(self.atoms, gram, Y, scores, widths, refine)
+        return pursuit.pursue(self.atoms, self.built_gram(dtype), Y, scores, widths, refine)
 
-    def nnls(self, Y: Array, start: Array | None = None) -> tuple[Array, Array]:
-        """NNLS on all atoms. Returns X and the residuals."""
+    def nnls(
+        self, Y: Array, start: Array | None = None, budget: int = UNLIMITED
+    ) -> tuple[Array, Array, Array]:
+        """NNLS on all atoms, in at most `budget` steps. Returns X, the residuals and the steps taken."""
         if len(gram := self.gram(np.float64)):
-            return pursuit.fit_all(self.atoms, gram, Y, start)
+            return pursuit.fit_all(self.atoms, gram, Y, start, budget)
         # Too many atoms for a Gram matrix: refit the support plus the steepest outsiders while that helps.
         X, R = np.zeros((len(Y), self.n)), Y.copy()
-        rows = np.arange(len(Y))
+        rows, steps = np.arange(len(Y)), np.zeros(len(Y), int)
         while len(rows):
             scores = np.where(X[rows] > 0, 2 + X[rows], R[rows] @ self.atoms.T)
             widths = np.count_nonzero(X[rows], axis=1) + max(self.m // 4, 8)
             before = norms(R[rows])
             X[rows], R[rows] = self.pursue(Y[rows], scores, widths)
-            rows = rows[norms(R[rows]) < before * (1 - 1e-13) - 1e-15]
-        return X, R
+            steps[rows] += 1
+            rows = rows[(norms(R[rows]) < before * (1 - 1e-13) - 1e-15) & (steps[rows] < budget)]
+        return X, R, steps

@@ -3,7 +3,7 @@
 import numpy as np
 
 from unrolled.core.arrays import Array
-from unrolled.kernels.active_set import nnls
+from unrolled.kernels.active_set import UNLIMITED, nnls
 from unrolled.kernels.compiler import kernel, lower_gram
 from unrolled.kernels.selection import as_bits, select, sort_by_score
 
@@ -26,14 +26,17 @@ def pursue(
     return X, R
 
 
-def fit_all(atoms: Array, gram: Array, Y: Array, start: Array | None = None) -> tuple[Array, Array]:
-    """NNLS of each row of Y on all atoms, from the positive entries of `start`. Arguments as in `pursue`."""
+def fit_all(
+    atoms: Array, gram: Array, Y: Array, start: Array | None, budget: int
+) -> tuple[Array, Array, Array]:
+    """NNLS of each row of Y on all atoms, from the support of `start`. Returns X, residuals and steps."""
     X = np.zeros((len(Y), len(atoms))) if start is None else np.array(start, np.float64, order="C")
     R, certified = np.empty_like(Y), np.empty(len(Y), np.bool_)
-    _fit_all(atoms, gram, Y, X, R, certified)
+    steps = np.empty(len(Y), np.int64)
+    _fit_all(atoms, gram, Y, budget, X, R, certified, steps)
     for row in np.flatnonzero(~certified):
         _by_householder(atoms, np.arange(len(atoms)), Y[row], X[row], R[row])
-    return X, R
+    return X, R, steps
 
 
 def _by_householder(atoms: Array, chosen: Array, y: Array, x: Array, residual: Array) -> None:
@@ -71,13 +74,15 @@ def _pursue(
         _local_gram(atoms, gram, which, H)
         for i in range(count):
             free[i] = i
-        x, certified[row] = nnls(atoms, which, H, Y[row], free, count, L, refine, R[row])
+        x, certified[row], _ = nnls(atoms, which, H, Y[row], free, count, L, refine, UNLIMITED, R[row])
         for i in range(count):
             X[row, which[i]] = x[i]
 
 
 @kernel
-def _fit_all(atoms: Array, gram: Array, Y: Array, X: Array, R: Array, certified: Array) -> None:
+def _fit_all(
+    atoms: Array, gram: Array, Y: Array, budget: int, X: Array, R: Array, certified: Array, steps: Array
+) -> None:
     n, m = atoms.shape
     everything, free, L = np.arange(n), np.empty(n, np.int64), _factor_space(min(n, m), gram)
     for row in range(len(Y)):
@@ -86,7 +91,9 @@ def _fit_all(atoms: Array, gram: Array, Y: Array, X: Array, R: Array, certified:
             if X[row, j] > 0:
                 free[size] = j
                 size += 1
-        x, certified[row] = nnls(atoms, everything, gram, Y[row], free, size, L, True, R[row])
+        x, certified[row], steps[row] = nnls(
+            atoms, everything, gram, Y[row], free, size, L, True, budget, R[row]
+        )
         for j in range(n):
             X[row, j] = x[j]
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.special import log_ndtr
 
 from unrolled.classic.message_passing import QUIETEST, RANK_CUT, as_damping
-from unrolled.core.coherence import is_coherent
+from unrolled.core.coherence import is_coherent, sampled_cosines
 from unrolled.core.errors import InputError
 from unrolled.core.prior import FAR_BELOW, LARGEST_SLOPE, LOG_ROOT_TWO_PI, NARROWEST, SMALLEST_RATE
 from unrolled.nn.functional import pursue
@@ -78,7 +78,7 @@ class VAMP(Network):
     ) -> None:
         super().__init__(A, k, depth, damping=damping, learnable=learnable, tied=tied)
         m, n = self.A.shape
-        if m >= n or is_coherent(self.matrix.dictionary.atoms):
+        if m >= n or is_coherent(sampled_cosines(self.matrix.dictionary.atoms)):
             fault = f"is {m} x {n}" if m >= n else "has many nearly parallel columns"
             raise InputError(f"A {fault}, but VAMP needs a wide matrix that looks random. Use NDRTP instead.")
         self.layers.extend(
@@ -94,7 +94,7 @@ class VAMP(Network):
         for t, (x, r, membership) in enumerate(self._pass_messages(y, layers), start=1):
             if t == len(layers):
                 pursued = self._pursue(y, r, membership, k)
-                # The pursuit hides the layers from the gradient, so in training the smooth estimate stands in.
+                # The pursuit has no gradient in the layers, so the smooth estimate lends its own.
                 learns = self.training and any(each.requires_grad for each in self.parameters())
                 x = pursued.detach() + (x - x.detach()) if learns else pursued
             yield x

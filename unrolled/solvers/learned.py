@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from unrolled import classic
 from unrolled.core.arrays import dense_columns, nonzero, norms
 from unrolled.core.checks import as_count
 from unrolled.core.errors import InputError
@@ -45,13 +44,11 @@ class Learned(Method):
         status = statuses(len(block), Status.STALLED)
         blew_up = ~np.isfinite(X).all(axis=1)
         X[blew_up], status[blew_up] = 0, Status.DIVERGED
-        if self.k is not None and len(rows := np.flatnonzero(np.count_nonzero(X, axis=1) > self.k)):
-            norm = 1 if self.network.loss == "l1" else 2
-            X[rows] = classic.refit(matrix.structured, block.Y[rows], X[rows], self.k, norm=norm).x
         R = matrix.residuals(X, block.Y)
         if matrix.is_dense:
             widths = np.minimum(np.count_nonzero(X, axis=1), matrix.m - 1)
             pursued, rest = finish(matrix, block, X, widths, self.k, np.float64)
             exact = norms(rest) <= block.tol
             X[exact], R[exact] = pursued[exact], rest[exact]
-        return self.judged(block, X, R, np.full(len(block), self.depth), status)
+        fit = self.judged(block, X, R, np.full(len(block), self.depth), status)
+        return self.cut_down(block, fit, norm=1 if self.network.loss == "l1" else 2)

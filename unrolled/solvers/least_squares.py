@@ -2,22 +2,27 @@
 
 import numpy as np
 
+from unrolled.core.checks import as_count
 from unrolled.core.result import Status, statuses
+from unrolled.kernels.active_set import UNLIMITED
+from unrolled.solvers.matrix import UnitMatrix
 from unrolled.solvers.method import Block, Fit, Method
 
 
 class NNLS(Method):
-    """The compiled active-set method. With k, the largest k entries are kept and refitted."""
+    """The compiled active-set method. An iteration frees one atom."""
 
     name = "nnls"
+
+    def __init__(self, matrix: UnitMatrix, k: int | None, *, max_iter: int | None = None) -> None:
+        super().__init__(matrix, k)
+        self.max_iter = UNLIMITED if max_iter is None else as_count(max_iter, "max_iter", minimum=1)
 
     def prepare(self, signals: int) -> None:
         self.matrix.dictionary.gram(np.float64)
 
     def __call__(self, block: Block) -> Fit:
-        X, R = self.matrix.dictionary.nnls(block.Y, block.start)
+        X, R, iterations = self.matrix.dictionary.nnls(block.Y, block.start, self.max_iter)
         status = statuses(len(block), Status.CONVERGED)
-        if self.k is not None and len(rows := np.flatnonzero(np.count_nonzero(X, axis=1) > self.k)):
-            X[rows], R[rows] = self.matrix.dictionary.pursue(block.Y[rows], X[rows], self.k)
-            status[rows] = Status.STALLED
-        return self.judged(block, X, R, np.ones(len(block), int), status)
+        status[iterations >= self.max_iter] = Status.MAX_ITER
+        return self.cut_down(block, self.judged(block, X, R, iterations, status))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from unrolled.core.arrays import Array, Matrix, column_norms, dense_columns, nonzero, scale_columns
-from unrolled.core.coherence import is_coherent
+from unrolled.core.coherence import is_coherent, looks_independent, sampled_cosines
 from unrolled.core.limits import check_memory
 from unrolled.core.spectrum import Spectrum
 from unrolled.kernels.dictionary import Dictionary
@@ -59,14 +59,11 @@ class UnitMatrix:
             self.scales = column_norms(given)
             self.A = scale_columns(given, 1 / nonzero(self.scales))
         self._derived: dict[str, Any] = {}
-        self._lock = threading.RLock()
-
-    def __reduce__(self) -> tuple[type, tuple[Matrix, int]]:
-        return UnitMatrix, (self.given, self.threads)
+        self.lock = threading.RLock()
 
     def derived(self, name: str, compute: Callable[[], T]) -> T:
         """The value of `compute()`, computed by the first thread that asks."""
-        with self._lock:
+        with self.lock:
             if name not in self._derived:
                 self._derived[name] = compute()
             return self._derived[name]
@@ -95,7 +92,19 @@ class UnitMatrix:
 
     @property
     def is_coherent(self) -> bool:
-        return self.derived("is_coherent", lambda: is_coherent(self.single_atoms))
+        return self._angles[0]
+
+    @property
+    def looks_independent(self) -> bool:
+        return self._angles[1]
+
+    @property
+    def _angles(self) -> tuple[bool, bool]:
+        def classify() -> tuple[bool, bool]:
+            cosines = sampled_cosines(self.single_atoms)
+            return is_coherent(cosines), looks_independent(cosines, self.m)
+
+        return self.derived("angles", classify)
 
     @property
     def eigenbasis(self) -> Eigenbasis:

@@ -1,4 +1,4 @@
-"""VAMP on the fast path."""
+"""Message passing on the fast path: AMP where the columns look independent, and VAMP far beyond."""
 
 import numpy as np
 
@@ -7,15 +7,51 @@ from unrolled.core.arrays import Array, norms
 from unrolled.core.checks import as_count
 from unrolled.core.prior import Prior, denoise
 from unrolled.core.result import Status, statuses
+from unrolled.kernels.message_passing import pass_messages
 from unrolled.solvers.matrix import UnitMatrix
 from unrolled.solvers.method import Block, Fit, Method
-from unrolled.solvers.search import settle
+from unrolled.solvers.search import finish, settle
 
 # The variance of r, as a share of the signal's mean square, at which the pursuit can take over.
 _CLEAR = 1e-6
 _PROGRESS = 0.97
 _PATIENCE = 40
 _WIDEST = 0.8
+_SPARE = 16
+# Without the Gram matrix a signal costs about as much as this many of its rows.
+_STEPS_A_SIGNAL = 60
+
+
+class AMP(Method):
+    """The cheapest search there is, as it factorises nothing. It ends near k = 0.45 m at m / n = 0.3."""
+
+    name = "amp"
+
+    def __init__(self, matrix: UnitMatrix, k: int | None, *, max_iter: int = 60) -> None:
+        super().__init__(matrix, k)
+        self.max_iter = as_count(max_iter, "max_iter", minimum=1)
+
+    def prepare(self, signals: int) -> None:
+        if signals * _STEPS_A_SIGNAL > self.matrix.n:
+            self.matrix.dictionary.gram(np.float32)
+
+    def __call__(self, block: Block) -> Fit:
+        matrix, count = self.matrix, len(block)
+        scores = block.Y.astype(np.float32) @ matrix.single_atoms.T
+        counts, iterations, clear = np.zeros(count, int), np.zeros(count, int), np.zeros(count, bool)
+        gram, k = matrix.dictionary.built_gram(np.float32), min(self.k or matrix.n, matrix.n)
+        pass_messages(gram, matrix.single_atoms, scores, k, self.max_iter, counts, iterations, clear)
+        if self.k is not None:
+            counts[~clear] = np.minimum(k, 2 * counts[~clear] + _SPARE)
+        X, R = finish(
+            matrix, block, scores, np.minimum(counts, int(_WIDEST * matrix.m) or 1), self.k, np.float32
+        )
+        status = statuses(count, Status.STALLED)
+        status[~clear & (iterations == self.max_iter)] = Status.MAX_ITER
+        fit = self.judged(block, X, R, iterations, status)
+        if not matrix.looks_independent:
+            fit.status[fit.status != Status.CONVERGED] = Status.UNSUITABLE
+        return fit
 
 
 class VAMP(Method):
@@ -37,7 +73,7 @@ class VAMP(Method):
         rank = len(matrix.eigenbasis.s)
         if 0 < rank < matrix.n:
             scores, probable, iterations = self._pass_messages(block.Y)
-            wide = np.minimum(2 * probable + 16, max(int(_WIDEST * rank), 1))
+            wide = np.minimum(2 * probable + _SPARE, max(int(_WIDEST * rank), 1))
         else:  # no message to pass: the Newton step alone has all the information
             scores, iterations = np.ones((count, matrix.n), np.float32), np.ones(count, int)
             probable = wide = np.full(count, matrix.n)

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from unrolled import classic
 from unrolled.core.arrays import Array, norms
 from unrolled.core.result import Status, statuses
-from unrolled.core.verdict import is_explained
+from unrolled.core.verdict import dust_level, is_explained
 from unrolled.solvers.matrix import UnitMatrix
 
 
@@ -93,3 +94,21 @@ class Method:
             explained[rows] = is_explained(A, np.ones(A.shape[1]), X[rows], block.Y[rows], R[rows])
         status[explained] = Status.CONVERGED
         return Fit(X, R, iterations, status, [self.name])
+
+    def cut_down(self, block: Block, fit: Fit, norm: int = 2) -> Fit:
+        """Where a method that ignores k found more nonzeros, keep the k largest and refit them."""
+        if self.k is None:
+            return fit
+        sizes = np.sum(np.abs(fit.X) > dust_level(norms(fit.R))[:, None], axis=1)
+        if len(rows := np.flatnonzero(sizes > self.k)):
+            part, matrix = block[rows], self.matrix
+            if norm == 2 and matrix.is_dense:
+                X = matrix.dictionary.pursue(part.Y, fit.X[rows], self.k)[0]
+            else:
+                X = classic.refit(matrix.structured, part.Y, fit.X[rows], self.k, norm=norm).x
+            status = fit.status[rows]
+            status[status == Status.CONVERGED] = Status.STALLED
+            fit.replace(
+                rows, self.judged(part, X, matrix.residuals(X, part.Y), np.zeros(len(rows), int), status)
+            )
+        return fit

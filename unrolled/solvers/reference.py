@@ -3,18 +3,15 @@
 import inspect
 from typing import Any
 
-import numpy as np
-
 from unrolled import classic
 from unrolled.core.arrays import nonzero
 from unrolled.core.checks import as_positive, as_sparsity
 from unrolled.core.errors import InputError
-from unrolled.core.result import Status
 from unrolled.core.stepsizes import TRACE_MULTIPLE
 from unrolled.solvers.matrix import UnitMatrix
 from unrolled.solvers.method import Block, Fit, Method
 
-_ONE_NORM = ("nnlad", "nnlad_lp", "nnlad_subgradient")
+ONE_NORM = ("nnlad", "nnlad_lp", "nnlad_subgradient")
 
 
 class Reference(Method):
@@ -46,8 +43,5 @@ class Reference(Method):
         else:
             result = self.function(A, block.Y, **options)
             X = result.x
-        if self.k is not None and len(rows := np.flatnonzero(np.count_nonzero(X, axis=1) > self.k)):
-            norm = 1 if self.name in _ONE_NORM else 2
-            X[rows] = classic.refit(A, block.Y[rows], X[rows], self.k, norm=norm).x
-            result.status[rows[result.converged[rows]]] = Status.STALLED
-        return self.judged(block, X, self.matrix.residuals(X, block.Y), result.iterations, result.status)
+        fit = self.judged(block, X, self.matrix.residuals(X, block.Y), result.iterations, result.status)
+        return self.cut_down(block, fit, norm=1 if self.name in ONE_NORM else 2)

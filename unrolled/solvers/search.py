@@ -30,7 +30,7 @@ class Search:
     def record(self, X: Array, loss: Array, on_trial: bool = False) -> Array:
         """Take in an iterate of the signals still running. Returns a mask of those that go on.
 
-        An iterate `on_trial` comes from the middle of a learned schedule, which may be wide or overshoot on
+        An iterate `on_trial` comes from the middle of a learned schedule, which may overshoot on
         purpose. It counts only if it reaches the goal.
         """
         rows = self.rows

@@ -1,24 +1,51 @@
 """One call from a matrix and measurements to an answer."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from unrolled.core.arrays import nonzero, norms
-from unrolled.core.checks import as_count, as_matrix, as_start, is_single_precision
+from unrolled.core.arrays import Array
+from unrolled.core.checks import as_choice, as_count, as_matrix, as_real, as_start, is_single_precision
+from unrolled.core.errors import InputError
 from unrolled.core.measurements import Measurements
 from unrolled.core.result import Result, Status, statuses
-from unrolled.core.verdict import without_dust
-from unrolled.kernels.threads import for_blocks, serial_blas, thread_count
-from unrolled.solvers.matrix import UnitMatrix
-from unrolled.solvers.method import Block
-from unrolled.solvers.registry import build_method
-
-_BLOCK = 128
+from unrolled.kernels.threads import for_blocks, thread_count
+from unrolled.solvers.engine import Engine
+from unrolled.solvers.formulation import Formulation
+from unrolled.solvers.output import Answers, Destination, read_block
+from unrolled.solvers.reference import ONE_NORM
 
 
 class Solver:
-    """Solves y = A x + e for a nonnegative sparse x, factorising A once for many calls."""
+    """Recovers a nonnegative sparse x from y = A x + e, factorising A once for many calls.
+
+    Units are removed first, so rescaling y or any column of A only rescales the answer.
+
+    Parameters
+    ----------
+    A : (m, n) array, tensor, data frame, sparse matrix or LinearOperator
+    k : int, optional
+        The most nonzeros x may have. Without it, "auto" chooses for each signal when A is wide, and gives
+        plain NNLS when it is not.
+    method : str, network or path of a model.pt
+        "auto" tries the cheapest method that suits A, and stronger ones on the signals still unexplained.
+        The others are "amp", "vamp", "swap" and every solver of `unrolled.classic`.
+    loss : {"l2", "l1"}
+        "l1" minimises the 1-norm of the residual, which ignores outliers.
+    weights : (m,), optional
+        Minimise the sum of weights * residual ** 2, or of weights * |residual|.
+    sum_to_one : bool
+        Constrain x to sum to one.
+    tol : float, optional
+        The relative residual that counts as an exact fit: 1e-10, or 1e-6 for float32 input.
+    threads : int, optional
+        Default: OMP_NUM_THREADS, or else every core. Results do not depend on it.
+    **options
+        The method's own, such as `max_iter` and `stepsize`. "auto" and "swap" also take `keep`, the atoms
+        that pruning must not remove, and `prune`, which turns the choice of sparsity on or off.
+    """
 
     def __init__(
         self,
@@ -26,62 +53,131 @@ class Solver:
         k: int | None = None,
         method: Any = "auto",
         *,
+        loss: str = "l2",
+        weights: Any = None,
+        sum_to_one: bool = False,
         tol: float | None = None,
         threads: int | None = None,
         **options: Any,
     ) -> None:
-        self._k = None if k is None else as_count(k, "k")
+        k = None if k is None else as_count(k, "k")
+        if as_choice(loss, "loss", ("l2", "l1")) == "l1" and method not in ONE_NORM:
+            if method != "auto":
+                raise InputError(
+                    f"loss is 'l1', which method={method!r} does not minimise. Use method='auto'."
+                )
+            method = "nnlad"
+        if sum_to_one and k == 0:
+            raise InputError("k is 0, but x cannot sum to one without a nonzero. Raise k.")
         self._tol, self._single_precision = tol, is_single_precision(A)
-        with serial_blas():
-            self._matrix = UnitMatrix(as_matrix(A), thread_count(threads))
-            self._method = build_method(method, self._matrix, self._k, options)
+        formulation = Formulation(as_matrix(A), weights, sum_to_one, order=1 if method in ONE_NORM else 2)
+        self._engine = Engine(formulation, k, method, options, thread_count(threads))
 
-    def solve(self, y: Any, *, noise: Any = None, x0: Any = None) -> Result:
-        """Solve for y, which is (m,) or (batch, m)."""
-        matrix = self._matrix
-        measurements = Measurements(y, matrix.m, self._single_precision)
+    def solve(
+        self,
+        y: Any,
+        *,
+        noise: Any = None,
+        x0: Any = None,
+        sparse: bool = False,
+        out: Any = None,
+        progress: bool = False,
+    ) -> Result:
+        """Solve for one signal or a batch. Each signal stops by itself.
+
+        Parameters
+        ----------
+        y : (m,) or (batch, m)
+            It is read a block at a time, so a memory map may be larger than memory.
+        noise : float or (batch,), optional
+            The Euclidean norm of e: sqrt(m) times its standard deviation. A residual this small counts as
+            converged, and without k it decides the sparsity.
+        x0 : (n,) or (batch, n), optional
+            A warm start.
+        sparse : bool
+            Return x as a SciPy CSR array.
+        out : path, optional
+            Write x to this .npy file as it is found, and return it as a read-only memory map.
+        progress : bool
+            Show a progress bar.
+        """
+        engine = self._engine
+        m, n = engine.formulation.given.shape
+        measurements = Measurements(y, m, self._single_precision)
         count, tol = len(measurements.Y), measurements.tolerance(self._tol)
-        starts = None if x0 is None else as_start(x0, count, matrix.n)
-        X = np.zeros((count, matrix.n), measurements.dtype)
-        residual_norm, iterations = np.zeros(count), np.zeros(count, int)
-        status = statuses(count, Status.CONVERGED)
+        noise = None if noise is None else _as_noise(noise, count)
+        starts = None if x0 is None else as_start(x0, count, n)
+        destination = Destination((count, n), measurements.dtype, out, sparse)
+        residual_norm, iterations, status = (
+            np.zeros(count),
+            np.zeros(count, int),
+            statuses(count, Status.INVALID),
+        )
+        methods: dict[int, list[str]] = {}
 
-        def work(part: slice) -> None:
-            Y = measurements.Y[part].astype(np.float64)
-            size = residual_norm[part] = norms(Y)
-            invalid = part.start + np.flatnonzero(~np.isfinite(size))
-            X[invalid], residual_norm[invalid], status[invalid] = np.nan, np.nan, Status.INVALID
-            live = np.flatnonzero(np.isfinite(size) & (size > 0) & (self._k != 0))
-            if not len(live):
-                return
-            rows, units = part.start + live, size[live, None] / nonzero(matrix.scales)
-            block = Block(
-                Y[live] / size[live, None],
-                size[live],
-                tol,
-                None,
-                None if starts is None else starts[rows] / units,
+        def question(rows: slice) -> tuple[Any, ...]:
+            known = (None if each is None else each[rows] for each in (noise, starts))
+            return read_block(measurements.Y, rows), tol, measurements.dtype, *known
+
+        with destination.open() as store, _progress_bar(count, progress) as advance:
+
+            def record(rows: slice, answers: Answers) -> None:
+                store(rows, answers.X)
+                residual_norm[rows], iterations[rows], status[rows], methods[rows.start] = answers[1:]
+                advance(rows.stop - rows.start)
+
+            engine.prepare(count)
+            for_blocks(
+                lambda rows: record(rows, engine.answer(*question(rows))),
+                count,
+                engine.block_size,
+                engine.matrix.threads,
             )
-            fit = self._method(block)
-            X[rows] = without_dust(fit.X, np.ones(matrix.n), np.ones(len(rows)), norms(fit.R)) * units
-            residual_norm[rows] = block.size * norms(matrix.residuals(X[rows] / units, block.Y))
-            iterations[rows], status[rows] = fit.iterations, fit.status
-
-        with serial_blas():
-            self._method.prepare(count)
-        for_blocks(work, count, _BLOCK, matrix.threads)
-        return measurements.result(X, residual_norm, iterations, status, self._method.name)
+        names = dict.fromkeys(name for start in sorted(methods) for name in methods[start])
+        return measurements.result(
+            destination.x, residual_norm, iterations, status, "+".join(names) or engine.method.name
+        )
 
 
-def solve(
-    A: Any,
-    y: Any,
-    k: int | None = None,
-    method: Any = "auto",
-    *,
-    noise: Any = None,
-    x0: Any = None,
-    **options: Any,
-) -> Result:
-    """Recover a nonnegative sparse x from y = A x + e."""
-    return Solver(A, k, method, **options).solve(y, noise=noise, x0=x0)
+def solve(A: Any, y: Any, k: int | None = None, method: Any = "auto", **options: Any) -> Result:
+    """Recover a nonnegative sparse x from y = A x + e.
+
+    Parameters
+    ----------
+    A : (m, n) array, tensor, data frame, sparse matrix or LinearOperator
+    y : (m,) or (batch, m)
+    k : int, optional
+        The most nonzeros x may have.
+    method : str, network or path of a model.pt
+    **options
+        Any option of `Solver` or of `Solver.solve`.
+
+    Examples
+    --------
+    >>> solve([[1, 1], [0, 1]], [1, 3]).x
+    array([0., 2.])
+    """
+    per_call = {name: options.pop(name) for name in Solver.solve.__kwdefaults__ or () if name in options}
+    return Solver(A, k, method, **options).solve(y, **per_call)
+
+
+def _as_noise(noise: Any, count: int) -> Array:
+    values = as_real(noise, "noise").astype(np.float64)
+    if values.shape not in ((), (count,)) or not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(
+            f"noise must be the norm of e, 0 or more: one number, or one for each of {count} signals."
+        )
+    return np.broadcast_to(values, count)
+
+
+@contextmanager
+def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    if not shown:
+        yield lambda signals: None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True)) as bar:
+        task = bar.add_task("Solving", total=total)
+        yield lambda signals: bar.advance(task, signals)

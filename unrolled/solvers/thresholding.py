@@ -18,7 +18,6 @@ from unrolled.solvers.search import Search, finish
 _SINGLE_PRECISION_GOAL = 2e-5
 # The median squared singular value of the papers' Gaussian matrices, to which their eps is tuned.
 _PAPER_MEDIAN = 3.0
-_WIDEST = 0.85
 
 
 class Thresholding(Method):
@@ -49,7 +48,9 @@ class Thresholding(Method):
         basis, self.opening = matrix.eigenbasis, []
         if stepsize is None and eps is None and len(basis.s):
             eps = PAPER_EPS.get(self.name, 1.0) * float(np.median(basis.s**2)) / _PAPER_MEDIAN
-            self.opening = [] if matrix.is_coherent else shipped_schedule(self.name, basis.spectrum)
+            self.opening = (
+                [] if matrix.is_coherent else shipped_schedule(self.name, basis.spectrum, self.width)
+            )
         rule = "trace" if stepsize is None else stepsize
         stepsizes, all_eps = choose_constants(self.name, basis.spectrum, self.width, rule, eps, self._score)
         self.steps = self.opening + [
@@ -68,7 +69,7 @@ class Thresholding(Method):
 
     def _search(self, block: Block, steps: list[Step], max_iter: int) -> Search:
         matrix, Y = self.matrix, block.Y
-        search = Search(len(Y), matrix.n, max(block.tol, _SINGLE_PRECISION_GOAL), 20 if self.pursues else 50)
+        search = Search(len(Y), matrix.n, max(block.tol, _SINGLE_PRECISION_GOAL), 30 if self.pursues else 50)
         X = np.zeros_like(search.best) if block.start is None else block.start.astype(np.float32)
         R, previous = residuals(matrix.single_atoms, X, Y.astype(np.float32)), X
         damping = np.ones((len(Y), 1), np.float32)
@@ -79,13 +80,12 @@ class Thresholding(Method):
             U += X
             if step.momentum:
                 U += np.float32(step.momentum) * (X - previous)
-            width = max(self.width, min(round(step.width * self.width), int(_WIDEST * matrix.m)))
-            previous, (X, R) = X, self._project(U, Y, width)
+            previous, (X, R) = X, self._project(U, Y)
             loss = norms(R)
             if self.backtracks and not is_opening and (overshot := loss > 1 + 1e-5).any():
                 damping[overshot] /= 2
                 X[overshot], R[overshot], loss[overshot] = 0, Y[overshot], 1 + damping[overshot, 0]
-            going = search.record(X, loss, on_trial=t + 1 < len(self.opening) and t + 1 < max_iter)
+            going = search.record(X, loss, on_trial=is_opening and t + 1 < max_iter)
             if not going.all():
                 X, R, Y, previous, damping = (each[going] for each in (X, R, Y, previous, damping))
             if not len(Y):
@@ -97,11 +97,11 @@ class Thresholding(Method):
             return self.matrix.eigenbasis.newton(R, eps)
         return R @ self.matrix.single_atoms.T
 
-    def _project(self, U: Array, Y: Array, width: int) -> tuple[Array, Array]:
+    def _project(self, U: Array, Y: Array) -> tuple[Array, Array]:
         if self.pursues:
-            X, R = self.matrix.dictionary.pursue(Y, U, width, self.precision, refine=False)
+            X, R = self.matrix.dictionary.pursue(Y, U, self.width, self.precision, refine=False)
             return X.astype(np.float32), R.astype(np.float32)
-        X = np.maximum(U, 0) * largest_mask(U, width)
+        X = np.maximum(U, 0) * largest_mask(U, self.width)
         return X, residuals(self.matrix.single_atoms, X, Y.astype(np.float32))
 
     def _score(self, stepsize: float, eps: float) -> float:

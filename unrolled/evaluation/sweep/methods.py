@@ -109,10 +109,15 @@ def _classic(method: Method, A: Matrix) -> Runner:
 
 
 def _solve(method: Method, A: Matrix) -> Runner:
-    from unrolled.solvers.solver import solve
+    from unrolled.solvers.solver import Solver
+
+    solvers: dict[str, Solver] = {}  # the signals of a trial share a factorisation, and the first pays for it
 
     def run(truth: Instance, options: dict[str, Any]) -> Estimate:
-        result = solve(A, truth.y, truth.k if method.told_k else None, method.name, threads=1, **options)
+        k, noise = truth.k if method.told_k else None, options.pop("noise", None)
+        if (key := repr((k, options))) not in solvers:
+            solvers[key] = Solver(A, k, method.name, threads=1, **options)
+        result = solvers[key].solve(truth.y, noise=noise)
         return Estimate(result.x, int(result.iterations), str(result.status))
 
     return run

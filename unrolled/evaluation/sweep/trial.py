@@ -50,7 +50,7 @@ def _rows(plan: Plan, cell: Cell) -> Rows:
     for index, (x, y, k) in enumerate(zip(*signals, strict=True)):
         truth = Instance(problem.A, x, y, int(k))
         if method.kind in ("solve", "model") and (method.kind, method.name) not in _warmed_up:
-            run(truth, options)  # Loading compiled code is no part of the time a signal.
+            method.bound_to(problem.A)(truth, options)  # Loading compiled code is no part of the time.
             _warmed_up.add((method.kind, method.name))
         if method.until is not None:
             rival = plan.methods[method.until].bound_to(problem.A)(truth, {})

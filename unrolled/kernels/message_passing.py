@@ -1,0 +1,106 @@
+"""Approximate message passing (Donoho, Maleki and Montanari) with a firm threshold, one signal at a time.
+
+    r <- x + A'z,   x <- firm(r),   z <- y - A x + (sum of dx/dr) / m * z
+
+Only A'z is kept. With the Gram matrix at hand a step reads one of its rows for each nonzero of x, so sparse
+signals cost far less than a product with A.
+"""
+
+import numpy as np
+
+from unrolled.core.arrays import Array
+from unrolled.kernels.compiler import kernel
+from unrolled.kernels.vectors import subtract_combination
+
+# In deviations of r: the threshold is zero below _LOW, the identity above _HIGH, and linear between.
+_LOW, _HIGH = np.float32(2.3), np.float32(5.0)
+_LIKELY, _CERTAIN = np.float32(3.0), np.float32(3.9)
+_PROGRESS = 0.97
+_PATIENCE = 5
+
+
+@kernel
+def pass_messages(
+    gram: Array, atoms: Array, Q: Array, k: int, max_iter: int, counts: Array, iterations: Array, clear: Array
+) -> None:
+    """Replace each row of Q = Y A by scores for its support. All floats are float32.
+
+    `counts` gets how many scores are worth a pursuit, and `clear` whether the noise in them died away.
+    `gram` may be empty, and k may be n.
+    """
+    n, m = atoms.shape
+    x, g, r = np.empty(n, np.float32), np.empty(n, np.float32), np.empty(n, np.float32)
+    active, values = np.empty(n + 1, np.int64), np.empty(n, np.float32)
+    for row in range(len(Q)):
+        q = Q[row]
+        for j in range(n):
+            x[j], g[j] = 0, q[j]
+        least, idle = np.inf, 0
+        for step in range(1, max_iter + 1):
+            deviation = _observe(x, g, r)
+            certain = _count_above(r, _CERTAIN * deviation)
+            iterations[row] = step
+            # y has norm 1, so nonzeros are near certain ** -0.5, and the least is `certain` times smaller.
+            clear[row] = deviation * max(certain, 1) ** 1.5 < (0.2 if certain >= k else 0.01)
+            idle = 0 if deviation < _PROGRESS * least else idle + 1
+            least = min(least, deviation)
+            if clear[row] or idle == _PATIENCE or not deviation < 2 * least or step == max_iter:
+                counts[row] = _count_above(r, _LIKELY * deviation) if clear[row] else certain
+                break
+            onsager = np.float32(_threshold(r, deviation, x) / m)
+            size = _gather(x, active, values)
+            for j in range(n):
+                g[j] = q[j] + onsager * g[j]
+            if len(gram):
+                subtract_combination(g, gram, active, values, size)
+            else:
+                minus_fit = np.zeros(m, np.float32)
+                subtract_combination(minus_fit, atoms, active, values, size)
+                np.dot(atoms, minus_fit, r)
+                for j in range(n):
+                    g[j] += r[j]
+        for j in range(n):
+            q[j] = r[j]
+
+
+@kernel
+def _observe(x: Array, g: Array, r: Array) -> np.float32:
+    """Fill r = x + g, and return the deviation of its noise. As x >= 0, negative entries are all noise."""
+    energy, count = np.float32(0), np.int32(0)
+    for j in range(len(r)):
+        value = r[j] = x[j] + g[j]
+        below = value if value < 0 else np.float32(0)
+        energy += below * below
+        count = np.int32(count + (value < 0))
+    return np.float32(np.sqrt(energy / max(int(count), 1)))
+
+
+@kernel
+def _count_above(r: Array, level: float) -> int:
+    count = np.int32(0)
+    for j in range(len(r)):
+        count = np.int32(count + (r[j] > level))
+    return int(count)
+
+
+@kernel
+def _threshold(r: Array, deviation: float, x: Array) -> float:
+    """Fill x = firm(r), and return the sum of dx/dr."""
+    low, high, slope = _LOW * deviation, _HIGH * deviation, _HIGH / (_HIGH - _LOW)
+    total, zero, one = np.float32(0), np.float32(0), np.float32(1)
+    for j in range(len(r)):
+        value = r[j]
+        x[j] = value if value > high else slope * (value - low) if value > low else zero
+        total += one if value > high else slope if value > low else zero
+    return float(total)
+
+
+@kernel
+def _gather(x: Array, active: Array, values: Array) -> int:
+    size = 0
+    for j in range(len(x)):
+        active[size] = j
+        size += x[j] > 0
+    for i in range(size):
+        values[i] = x[active[i]]
+    return size

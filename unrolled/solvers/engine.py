@@ -1,0 +1,90 @@
+"""One block of the user's signals, from their units to a method's and back."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from unrolled.core.arrays import Array, nonzero, norms
+from unrolled.core.result import Status, statuses
+from unrolled.core.verdict import dust_level
+from unrolled.kernels.threads import serial_blas
+from unrolled.solvers.formulation import Formulation
+from unrolled.solvers.matrix import UnitMatrix
+from unrolled.solvers.method import Block, Fit
+from unrolled.solvers.output import Answers
+from unrolled.solvers.registry import build_method
+from unrolled.solvers.sum_to_one import SumToOne
+
+_BLOCK = 128
+_ENTRIES_A_BLOCK = 2**22
+
+
+class Engine:
+    """A matrix, a method and its options. It pickles as its arguments, and factorises anew."""
+
+    def __init__(
+        self, formulation: Formulation, k: int | None, method: Any, options: dict[str, Any], threads: int
+    ) -> None:
+        self._arguments = (formulation, k, method, options, threads)
+        self.formulation, self.k = formulation, k
+        with serial_blas():
+            self.matrix = UnitMatrix(formulation.A, threads)
+            self.method = build_method(method, self.matrix, k, options)
+        if formulation.sum_weight is not None and formulation.order == 2:
+            self.method = SumToOne(self.method)
+        self.block_size = min(_BLOCK, max(_ENTRIES_A_BLOCK // max(formulation.A.shape), 1))
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Engine, self._arguments
+
+    def prepare(self, signals: int) -> None:
+        with serial_blas():
+            self.method.prepare(signals)
+
+    def answer(
+        self, given: Array, tol: float, dtype: type, noise: Array | None, start: Array | None
+    ) -> Answers:
+        """Solve for the rows of `given`. Those that are zero or not finite never reach the method."""
+        count, n = len(given), self.matrix.n
+        with np.errstate(invalid="ignore"):
+            Y = self.formulation.signals(given)
+        size = norms(Y)
+        is_valid = np.isfinite(size)
+        live = np.flatnonzero(is_valid & (size > 0) & (self.k != 0))
+        residual_norm, iterations = np.where(is_valid, size, np.nan), np.zeros(count, int)
+        status, methods = statuses(count, Status.CONVERGED), []
+        status[~is_valid] = Status.INVALID
+        X = sparse.csr_array((count, n), dtype=dtype)
+        if len(live):
+            size = size[live]
+            noise = None if noise is None else noise[live] / size
+            start = None if start is None else start[live] * self.matrix.scales / size[:, None]
+            block = Block(Y[live] / size[:, None], size, tol, noise, start)
+            fit = self.method(block)
+            rows, atoms, values = self._entries(fit, block, dtype)
+            pointers = np.searchsorted(live[rows], np.arange(count + 1))
+            X = sparse.csr_array(
+                (values, atoms.astype(np.int32), pointers.astype(np.int32)), shape=(count, n)
+            )
+            residual_norm[live], iterations[live] = size * norms(fit.R), fit.iterations
+            status[live], methods = fit.status, fit.methods
+        if not self.formulation.is_plain:
+            fitted = self.formulation.given @ X.T.toarray().astype(np.float64)
+            residual_norm[is_valid] = norms((given - fitted.T)[is_valid])
+        if not is_valid.all():
+            X = X + sparse.csr_array(np.outer(np.where(is_valid, 0, np.nan), np.ones(n)).astype(dtype))
+        return Answers(X, residual_norm, iterations, status, methods)
+
+    def _entries(self, fit: Fit, block: Block, dtype: type) -> tuple[Array, Array, Array]:
+        """The nonzeros to return. Dropping dust and rounding to `dtype` change x, so fit.R is renewed."""
+        rows, atoms = np.divmod(np.flatnonzero(fit.X != 0), self.matrix.n)
+        units = block.size[rows] / nonzero(self.matrix.scales)[atoms]
+        found = fit.X[rows, atoms]
+        is_real = (np.abs(found) > dust_level(norms(fit.R))[rows]) & (self.matrix.scales[atoms] > 0)
+        values: Array = (found * units * is_real).astype(dtype)
+        changed = np.unique(rows[~is_real] if dtype is np.float64 else rows)
+        if len(changed):
+            fit.X[rows, atoms] = values / units
+            fit.R[changed] = self.matrix.residuals(fit.X[changed], block.Y[changed])
+        return rows[is_real], atoms[is_real], values[is_real]

@@ -1,0 +1,105 @@
+"""Where answers go, a block at a time: an array, a sparse matrix or a file."""
+
+import mmap
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from shutil import disk_usage
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from unrolled.core.arrays import Array
+from unrolled.core.atomic import atomic_path
+from unrolled.core.errors import InputError
+from unrolled.core.limits import check_memory
+
+
+class Answers(NamedTuple):
+    """One block's solutions in the user's units, and their diagnostics."""
+
+    X: sparse.csr_array
+    residual_norm: Array
+    iterations: Array
+    status: Array
+    methods: list[str]
+
+
+class Destination:
+    """Collects x. `store` may be called from any thread, and `x` is complete once `open` has been left."""
+
+    x: Any
+
+    def __init__(self, shape: tuple[int, int], dtype: type, out: Any, as_sparse: bool) -> None:
+        self.shape, self.dtype, self.out, self.as_sparse = shape, np.dtype(dtype), out, as_sparse
+        if out is not None and (
+            as_sparse or not isinstance(out, str | os.PathLike) or Path(out).suffix != ".npy"
+        ):
+            raise InputError(f"out is {out!r}, but must be the path of a .npy file, and cannot be sparse.")
+
+        if out is None and not as_sparse:
+            check_memory(self._bytes, f"x of shape {self.shape}", "Pass sparse=True or out='x.npy'")
+
+    def open(self) -> Any:
+        """A context that gives the function `store(rows, X)`."""
+        return self._sparse() if self.as_sparse else self._array() if self.out is None else self._file()
+
+    @property
+    def _bytes(self) -> int:
+        return self.shape[0] * self.shape[1] * self.dtype.itemsize
+
+    @contextmanager
+    def _array(self) -> Iterator[Callable[[slice, sparse.csr_array], None]]:
+        self.x = np.zeros(self.shape, self.dtype)
+
+        def store(rows: slice, X: sparse.csr_array) -> None:
+            self.x[np.repeat(np.arange(rows.start, rows.stop), np.diff(X.indptr)), X.indices] = X.data
+
+        yield store
+
+    @contextmanager
+    def _sparse(self) -> Iterator[Callable[[slice, sparse.csr_array], None]]:
+        blocks = {-1: sparse.csr_array((0, self.shape[1]), dtype=self.dtype)}
+        yield lambda rows, X: blocks.__setitem__(rows.start, X)
+        self.x = sparse.vstack([blocks[start] for start in sorted(blocks)], format="csr")
+
+    @contextmanager
+    def _file(self) -> Iterator[Callable[[slice, sparse.csr_array], None]]:
+        # Plain writes, since the pages of a writable memory map would count towards this process's memory.
+        lock = threading.Lock()
+        with atomic_path(self.out) as temporary, temporary.open("wb") as file:
+            if self._bytes > (free := disk_usage(temporary.parent).free):
+                raise InputError(
+                    f"x needs {self._bytes / 1e9:.3g} GB, but {free / 1e9:.3g} GB are free at {self.out}. "
+                    "Pass sparse=True instead."
+                )
+            header = {"descr": self.dtype.str, "fortran_order": False, "shape": self.shape}
+            np.lib.format.write_array_header_1_0(file, header)
+            start = file.tell()
+
+            def store(rows: slice, X: sparse.csr_array) -> None:
+                dense = X.toarray()
+                with lock:
+                    file.seek(start + rows.start * self.shape[1] * self.dtype.itemsize)
+                    file.write(dense.data)
+
+            yield store
+        self.x = np.load(self.out, mmap_mode="r" if self._bytes else None)
+
+
+def read_block(Y: Array, rows: slice) -> Array:
+    """A float64 copy of some rows. The pages of a read-only memory map are handed back afterwards."""
+    block = np.array(Y[rows], np.float64, order="C")
+    owner: Any = Y
+    while isinstance(owner.base, np.ndarray):
+        owner = owner.base
+    if (
+        getattr(owner, "mode", None) == "r"
+        and isinstance(owner.base, mmap.mmap)
+        and hasattr(mmap, "MADV_DONTNEED")
+    ):
+        owner.base.madvise(mmap.MADV_DONTNEED)
+    return block

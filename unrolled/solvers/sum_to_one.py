@@ -1,0 +1,55 @@
+"""The constraint that x sums to one, for a matrix whose last row measures that sum."""
+
+import numpy as np
+
+from unrolled.core.arrays import Array, nonzero, norms
+from unrolled.core.result import Status
+from unrolled.solvers.method import Block, Fit, Method
+from unrolled.solvers.search import support_first
+
+_ROUNDS = 40
+_MET = 1e-12
+
+
+class SumToOne(Method):
+    """The last row only penalises a wrong sum. Moving its target until the sum is met makes that exact.
+
+    The shift is the constraint's Lagrange multiplier. The sum is a rising, piecewise linear function of it,
+    so the secant method ends in a few rounds.
+    """
+
+    def __init__(self, inner: Method) -> None:
+        super().__init__(inner.matrix, inner.k)
+        self.inner, self.name = inner, inner.name
+
+    def prepare(self, signals: int) -> None:
+        self.inner.prepare(signals)
+
+    def __call__(self, block: Block) -> Fit:
+        fit, wanted = self.inner(block), block.Y[:, -1]
+        Y, slope, shortfall = block.Y.copy(), np.ones(len(block)), fit.R[:, -1].copy()
+        rows = np.arange(len(block))
+        for _ in range(_ROUNDS):
+            if not len(rows := rows[np.abs(shortfall[rows]) > _MET * wanted[rows]]):
+                break
+            shift = shortfall[rows] / slope[rows]
+            Y[rows, -1] += shift
+            fit.X[rows] = self._refit(
+                Y[rows], fit.X[rows], fit.methods == ["nnls"] and self.k is None, block.tol
+            )
+            left = self.matrix.residuals(fit.X[rows], block.Y[rows])[:, -1]
+            slope[rows], shortfall[rows] = np.clip((shortfall[rows] - left) / shift, 0.25, 1), left
+        fit.status[np.abs(shortfall) > 1e-8 * wanted] = Status.STALLED
+        fit.X *= (wanted / nonzero(wanted - shortfall))[:, None]
+        fit.R = self.matrix.residuals(fit.X, block.Y)
+        return fit
+
+    def _refit(self, Y: Array, X: Array, on_all_atoms: bool, tol: float) -> Array:
+        size = nonzero(norms(Y))[:, None]
+        if not self.matrix.is_dense:
+            return self.inner(Block(Y / size, size[:, 0], tol)).X * size
+        dictionary = self.matrix.dictionary
+        if on_all_atoms:
+            return dictionary.nnls(Y / size, X)[0] * size
+        scores = support_first(X, Y / size @ dictionary.atoms.T)
+        return dictionary.pursue(Y / size, scores, np.maximum(np.count_nonzero(X, axis=1), 1))[0] * size
