@@ -5,11 +5,19 @@ defaults:
   - trainer: default
   - logger: csv
   - evaluation: default
+  - sweep: default
   - _self_
   - experiment: null
 
 seed: 0
 resume: null  # the output_dir of a run to continue
+rivals: []  # further models to train and compare, as in [lista,alista]
+rival_settings: {}  # where one differs, as in {lista: {trainer: {learning_rate: 0.003}}}
+
+# For a sweep, which follows the comparison
+protocol: quick
+methods: null
+workers: null
 
 hydra:
   help:
@@ -18,4 +26,6 @@ hydra:
 
         unrolled train model=ndrtp model.depth=8 data.m=150 data.n=500 data.k=60 output_dir=runs/a
         unrolled train data.path=library.mat data.variable=datalib data.columns=3: data.k=4
+        unrolled train data.path=A.npy data.signals=pairs.npz:x data.measurements=pairs.npz:y
+        unrolled train model=vamp rivals=[lista,alista]
         unrolled train resume=runs/a

@@ -14,9 +14,10 @@ from unrolled.cli import main
 from unrolled.cli.config import CONFIG_DIR, compose
 from unrolled.cli.evaluation_run import evaluate
 from unrolled.cli.training_run import train
-from unrolled.data import DataSpec
+from unrolled.data import DataSpec, Problem
 from unrolled.nn.model_file import save
 from unrolled.nn.registry import NETWORKS
+from unrolled.training import module
 
 ROOT = Path(__file__).parents[1]
 SMALL = ["data.m=30", "data.n=60", "data.k=8"]
@@ -92,9 +93,10 @@ def test_evaluate_takes_what_is_not_overridden_from_the_checkpoint(finished, no_
 
 
 def test_evaluate_needs_no_checkpoint(no_files, capsys):
-    assert main(["evaluate", "model=ndrtp", *TINY]) == 0
+    assert main(["evaluate", "experiment=ndrtp", *TINY]) == 0
     table = capsys.readouterr().out
     assert "spectral" in table and "nnls" in table and "learned" not in table
+    assert "untrained ndrtp. To train it: unrolled train experiment=ndrtp" in table
 
 
 def test_evaluate_reads_a_model_saved_from_python(base, no_files):
@@ -125,6 +127,50 @@ def test_an_own_matrix_travels_in_the_model_and_must_not_change_under_a_run(base
     assert "has changed" in capsys.readouterr().err
     Path("A.npy").unlink()
     assert main(["evaluate", f"checkpoint={run.output_dir}", *BRIEF]) == 0
+
+
+def test_own_pairs_are_trained_on_resumed_and_evaluated_on_the_same_split(no_files, capsys):
+    source = Problem(DataSpec(m=30, n=60, k=(2, 7), snr_db=40), seed=1)
+    x, y, _ = source.draw("train", 0, 70)
+    np.savez("own.npz", A=source.A, x=x, y=y)
+    files = ["data.path=own.npz:A", "data.signals=own.npz:x[:60]", "data.measurements=own.npz:y[:60]"]
+    run = train(compose("train", [*SHORT, *BRIEF, *files, "model.stepsize=trace", "output_dir=a"]))
+    assert "k = 2 to 7, your held-out pairs" in run.comparison.setting
+    curve = [row["signals"] for row in run.comparison.success_by_k if row["method"] == "ndrt learned"]
+    assert len(curve) == 2 and sum(curve) == run.comparison.rows[0]["signals"] == 6
+    again = evaluate(compose("evaluate", ["checkpoint=a", *BRIEF]))
+    np.testing.assert_array_equal(again.comparison.scores[0].error_db, run.comparison.scores[0].error_db)
+    assert main(["train", "resume=a", "trainer.max_steps=5"]) == 0
+    assert main(["evaluate", "checkpoint=a", "seed=1"]) == 2
+    assert "would test on training signals" in capsys.readouterr().err
+    np.savez("own.npz", A=source.A, x=x[::-1], y=y[::-1])
+    for command in (["train", "resume=a"], ["evaluate", "checkpoint=a"]):
+        assert main(command) == 2
+        assert "has changed" in capsys.readouterr().err
+
+
+def test_a_rival_interrupted_and_resumed_is_what_its_own_run_gives(no_files, monkeypatch):
+    alone = train(compose("train", [*TINY, "model=rht", "trainer.learning_rate=0.1"])).network
+    real, calls = module.training_loss, iter(range(6, -1, -1))
+    settings = ["rivals=[rht]", "+rival_settings.rht.trainer.learning_rate=0.1", "output_dir=a"]
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(module, "training_loss", lambda *given: 1 / next(calls) and real(*given))
+        train(compose("train", [*TINY, *settings]))
+    resumed = train(compose("train", ["resume=a"]))
+    assert unrolled.load("a/rht/model.pt").schedule() == alone.schedule()
+    for run in (resumed, evaluate(compose("evaluate", ["checkpoint=a", *BRIEF]))):
+        assert [row["method"] for row in run.comparison.rows[:2]] == ["ndrt learned", "rht learned"]
+
+
+def test_training_ends_with_its_sweep_which_a_resume_keeps(no_comparison, capsys):
+    sweep = ["methods=[nnls]", "sweep.trials=1", "workers=1", "output_dir=a"]
+    assert main(["train", *TINY, *sweep]) == 0
+    cells = Path("a/sweep/cells.jsonl").read_text()
+    assert "ndrt learned" in cells and "nnls" in cells
+    assert main(["train", "resume=a"]) == 0 and main(["evaluate", "resume=a/sweep"]) == 0
+    assert main(["train", "resume=a", "trainer.max_steps=5"]) == 0
+    assert Path("a/sweep_at_step_4/cells.jsonl").read_text() == cells
+    assert Path("a/sweep/cells.jsonl").exists()
 
 
 def test_a_sweep_gives_each_job_a_folder(no_comparison):
@@ -166,6 +212,14 @@ def test_a_fixed_schedule_is_saved_without_training(no_comparison):
         "trainer.dtype=half",
         "evaluation.classical=[absent]",
         "evaluation.signals=0",
+        "trainer.layerwise=maybe",
+        "trainer.overrun=-1",
+        "data.signals=absent.npy",
+        "data.measurements=y.npy",
+        "rivals=[absent]",
+        "rivals=[ndrt]",
+        "+rival_settings.absent=1",
+        "methods=[absent]",
         "seed=-1",
         "resume=absent",
         "+extra=1",
@@ -175,7 +229,7 @@ def test_a_bad_setting_is_named_and_nothing_is_written(override, capsys):
     assert main(["train", *TINY, override]) == 2
     message = capsys.readouterr().err
     assert all(part in message for part in override.partition("=")[0].lstrip("+").split("."))
-    assert len(message) < 250 and not list(Path().iterdir())
+    assert len(message) < 350 and not list(Path().iterdir())
 
 
 def test_the_data_group_is_the_data_spec():

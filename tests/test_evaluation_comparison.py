@@ -136,3 +136,17 @@ def test_a_network_without_rules_meets_only_the_classical_solvers(monkeypatch):
     comparison = compare(problem, {"mine": network}, **QUICK)
     assert list(by_method(comparison)) == ["mine", "classic.nnls"]
     assert ["NNLS" in sentence for sentence in comparison.verdict] == [True]
+
+
+def test_a_network_tied_to_its_matrix_keeps_everyone_on_it():
+    problem = small_problem()
+    free, tied = ndrt(problem), ndrt(problem, depth=2)
+    tied.transferable = False
+    comparison = compare(problem, {"free": free, "tied": tied}, **QUICK, overrun=3)
+    x, y, _ = problem.draw("test", 0, 12)
+    assert "Training matrix" in comparison.setting
+    assert comparison.rows[0]["mean_db"] == pytest.approx(mean_db(free(y).numpy(), x), abs=0.01)
+    errors = [row["mean_db"] for row in comparison.error_by_layer if row["method"] == "free"]
+    assert len(errors) == 8 and errors[-1] == pytest.approx(mean_db(free(y, depth=8).numpy(), x), abs=0.01)
+    with pytest.raises(InputError, match="only the matrix it was trained on"):
+        compare(problem.unseen(), {"tied": tied}, **QUICK)

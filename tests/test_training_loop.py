@@ -97,14 +97,17 @@ def test_a_non_finite_step_is_skipped(tmp_path, monkeypatch, poison):
     assert all(weight.isfinite().all() for weight in last_weights(tmp_path).values())
 
 
-@pytest.mark.parametrize(("name", "failing_step"), [("ndrt", 2), ("ndrt", 10), ("ndrtp", 7)])
-def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, name, failing_step):
-    _, unbroken = trained(tmp_path / "whole", name)
+@pytest.mark.parametrize(
+    ("name", "failing_step", "changes"),
+    [("ndrt", 2, {}), ("ndrt", 10, {}), ("ndrtp", 7, {}), ("ndrt", 6, {"layerwise": True, "overrun": 3})],
+)
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, name, failing_step, changes):
+    _, unbroken = trained(tmp_path / "whole", name, **changes)
     alter_loss(monkeypatch, failing_step, lambda loss: 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        trained(tmp_path / "broken", name)
+        trained(tmp_path / "broken", name, **changes)
     assert read_checkpoint(tmp_path / "broken/last.ckpt")["global_step"] == (failing_step - 1) // 4 * 4
-    _, resumed = trained(tmp_path / "broken", name)
+    _, resumed = trained(tmp_path / "broken", name, **changes)
     assert resumed == unbroken
     torch.testing.assert_close(
         last_weights(tmp_path / "broken"), last_weights(tmp_path / "whole"), rtol=0, atol=0
@@ -146,3 +149,40 @@ def test_auto_tunes_only_where_the_papers_constants_are_a_poor_start():
     assert resolved("ndrt", own)["stepsize"] > 0
     assert resolved("ndrtp", PROBLEM)["eps"] > 0
     assert resolved("ndrtp", PROBLEM, eps=0.123)["eps"] == 0.123
+
+
+def depths_trained(folder, monkeypatch, **changes):
+    real, depths = module.training_loss, []
+    monkeypatch.setattr(module, "training_loss", lambda *given: depths.append(given[-1]) or real(*given))
+    return depths, *trained(folder, **changes)
+
+
+def test_layerwise_grows_the_depth_and_is_judged_at_full_depth(tmp_path, monkeypatch):
+    depths, network, record = depths_trained(tmp_path, monkeypatch, layerwise=True, max_steps=12)
+    assert depths == [1, 1, 2, 2, 3, 3] + [4] * 6
+    assert record["best_db"] == pytest.approx(validation_error(network))
+
+
+def test_a_layer_not_yet_reached_does_not_drift(tmp_path, monkeypatch):
+    alter_loss(monkeypatch, 5, lambda loss: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        trained(tmp_path, "ndrtp", layerwise=True, max_steps=12)
+    weights, first = last_weights(tmp_path), start("ndrtp").layers[0].log_stepsize
+    moved = [weights[f"network.layers.{t}.log_stepsize"].item() != first.item() for t in range(4)]
+    assert moved == [True, True, False, False]
+
+
+def test_overrun_trains_and_validates_past_the_depth(tmp_path, monkeypatch):
+    depths, network, record = depths_trained(tmp_path, monkeypatch, overrun=2, max_steps=16)
+    x, y, k = validation_batch(PROBLEM, settings_with())
+    ends = [mean_db(network(y, k, depth), x).item() for depth in (4, 6)]
+    assert set(depths) == {4, 5, 6} and record["best_db"] == pytest.approx(sum(ends) / 2)
+
+
+def test_the_start_is_tuned_at_its_own_width():
+    def error(tuned_at):
+        model = {"name": "ndrt", "depth": 4, "stepsize": "tuned", "width": tuned_at}
+        model = resolve_model(model, PROBLEM, settings_with()) | {"width": 2}
+        return validation_error(untrained_network(model, PROBLEM, "float32"))
+
+    assert error(tuned_at=2) < error(tuned_at=None)

@@ -23,3 +23,6 @@ l1_snr: null
 path: null  # your own matrix, in place of m, n and matrix
 variable: null
 columns: null
+
+signals: null  # your own x, one a row, as file:variable[slice]
+measurements: null  # and their y, made by the matrix in path

@@ -23,7 +23,8 @@ Config = dict[str, Any]
 Job = Callable[[Config, Sequence[str]], object]  # takes a config and the keys named on the command line
 
 UNSET = "???"
-SWEEP_KEYS = ("sweep", "protocol", "methods", "workers", "resume")  # of `evaluate`, for a sweep alone
+SWEEP_KEYS = ("sweep", "protocol", "methods", "workers", "resume")
+RIVAL_KEYS = ("rivals", "rival_settings")  # of `train`, though an experiment brings them to `evaluate`
 
 # conf/ is inside the package in a wheel, and beside it in a checkout.
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -37,7 +38,7 @@ class _Refusal(BaseException):
 def compose(command: str, overrides: Sequence[str] = ()) -> Config:
     """The config that ``unrolled COMMAND OVERRIDES`` would run, for calling the command from Python."""
     with _short_errors(), hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-        return _plain(hydra.compose(command, list(overrides)))
+        return _plain(hydra.compose(command, list(map(_quoted, overrides))))
 
 
 def launch(command: str, job: Job, arguments: Sequence[str]) -> None:
@@ -56,7 +57,7 @@ def launch(command: str, job: Job, arguments: Sequence[str]) -> None:
             raise _Refusal(str(error)) from error
 
     # Hydra's parser refuses a flag between two overrides.
-    arguments = sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun"))
+    arguments = sorted(map(_quoted, arguments), key=lambda argument: argument not in ("-m", "--multirun"))
     # Hydra reads sys.argv, and prints tracebacks itself unless told to pass errors on.
     argv, sys.argv = sys.argv, [f"unrolled {command}", *arguments]
     try:
@@ -75,10 +76,31 @@ def lookup(config: Config, key: str) -> Any:
     )
 
 
+def wants_sweep(config: Config) -> bool:
+    """Whether an experiment, or ``methods=``, has named the methods of a sweep."""
+    return config.get("methods") is not None or lookup(config, "sweep.methods") not in ({}, UNSET)
+
+
+def chosen_experiment() -> str | None:
+    """The ``experiment=`` of the command line that is running, if any."""
+    return HydraConfig.get().runtime.choices.get("experiment") if HydraConfig.initialized() else None
+
+
+def model_options() -> dict[str, Config]:
+    """The settings of each option of the `model` group."""
+    files = sorted(CONFIG_DIR.glob("model/*.yaml"))
+    return {path.stem: _plain(cast(DictConfig, OmegaConf.load(path))) for path in files}
+
+
 def write_config(config: Config, folder: Path) -> None:
     """Leave the settings of a run in its folder, as config.yaml."""
     with atomic_path(folder / "config.yaml") as temporary:
         temporary.write_text(OmegaConf.to_yaml(config), encoding="utf-8")
+
+
+def _quoted(override: str) -> str:
+    """Quote ``file:variable[slice]``, whose brackets Hydra would take for a list."""
+    return re.sub(r"^(data\.(?:path|signals|measurements))=([^'\"\[]+\[[^\[\]]*\])$", r"\1='\2'", override)
 
 
 def _plain(config: DictConfig) -> Config:

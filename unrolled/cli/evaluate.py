@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from unrolled.cli.config import SWEEP_KEYS, UNSET, Config, launch, lookup
+from unrolled.cli.config import RIVAL_KEYS, SWEEP_KEYS, Config, launch, wants_sweep
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -12,10 +12,10 @@ def main(arguments: Sequence[str]) -> None:
 
 def _job(config: Config, overridden: Sequence[str]) -> None:
     asked = any(key.partition(".")[0] in SWEEP_KEYS for key in overridden)
-    if asked or lookup(config, "sweep.methods") not in ({}, UNSET):
+    if asked or wants_sweep(config):
         from unrolled.cli.sweep_run import sweep
 
-        sweep(config, overridden)
+        sweep({key: value for key, value in config.items() if key not in RIVAL_KEYS}, overridden)
     else:
         from unrolled.cli.evaluation_run import evaluate
 

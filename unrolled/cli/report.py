@@ -1,6 +1,7 @@
 """The comparison that ends both commands."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,10 +20,12 @@ class Run:
     comparison: Comparison
 
 
-def report(problem: Problem, network: Network, label: str, settings: EvaluationSettings, folder: Path) -> Run:
-    """Compare the network with its rivals on test signals, print the table and write the files."""
-    comparison = compare(problem, {f"{network.name} {label}": network}, **dataclasses.asdict(settings))
+def report(
+    problem: Problem, networks: Mapping[str, Network], settings: EvaluationSettings, folder: Path
+) -> Run:
+    """Compare the networks, by label, on test signals, print the table and write the files."""
+    comparison = compare(problem, networks, **dataclasses.asdict(settings))
     comparison.print()
     comparison.write(folder)
     print(f"Results are in {folder}")
-    return Run(folder, network, comparison)
+    return Run(folder, next(iter(networks.values())), comparison)

@@ -1,6 +1,7 @@
 """What `train` and `evaluate` share: turning the sections of a config into checked objects."""
 
 import dataclasses
+import hashlib
 import inspect
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -13,11 +14,13 @@ from unrolled import classic
 from unrolled.cli.config import Config
 from unrolled.core.checks import as_choice, as_count, as_positive
 from unrolled.core.errors import InputError
-from unrolled.data import DataSpec, Problem
+from unrolled.data import DataSpec, Problem, RecordedProblem
 from unrolled.io import read_matrix
+from unrolled.io.source import parse_source
 
 Section = TypeVar("Section")
 
+FILE_KEYS = ("path", "signals", "measurements")  # of `data`
 _RESULTS = ("config.yaml", "last.ckpt", "model.pt", "comparison.csv")
 
 
@@ -30,11 +33,13 @@ class EvaluationSettings:
     classical_signals: int
     curve_points: int
     curve_signals: int
+    overrun: int
     tolerance: float
 
     def __post_init__(self) -> None:
         for key in ("signals", "classical_signals", "curve_points", "curve_signals"):
             setattr(self, key, as_count(getattr(self, key), f"evaluation.{key}", minimum=1))
+        self.overrun = as_count(self.overrun, "evaluation.overrun")
         if as_positive(self.tolerance, "evaluation.tolerance") >= 1:
             raise InputError(
                 f"evaluation.tolerance is {self.tolerance}, but must be a relative error below 1."
@@ -70,11 +75,29 @@ def read_problem(config: Config, A: np.ndarray | None = None) -> Problem:
     """The problem that ``data`` and ``seed`` describe. A matrix given here stands in for ``data.path``."""
     spec = read_section(config, "data", DataSpec)
     if A is None and spec.path is not None:
-        try:
+        with _naming("data.path (with data.variable and data.columns)"):
             A = read_matrix(spec.path, spec.variable, spec.columns)
-        except (InputError, OSError) as error:
-            raise InputError(f"data.path (with data.variable and data.columns): {error}") from error
-    return Problem(spec, config["seed"], A)
+    if spec.signals is None:
+        return Problem(spec, config["seed"], A)
+    with _naming("data.signals"):
+        x = read_matrix(spec.signals)
+    with _naming("data.measurements"):
+        y = None if spec.measurements is None else read_matrix(spec.measurements)
+    return RecordedProblem(spec, config["seed"], A, x=x, y=y)
+
+
+def file_digest(config: Config, key: str) -> str:
+    """A fingerprint of the file that one of `FILE_KEYS` names."""
+    with _naming(f"data.{key}"), parse_source(config["data"][key]).path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@contextmanager
+def _naming(setting: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, OSError) as error:
+        raise InputError(f"{setting}: {error}") from error
 
 
 def unused_folder(config: Config) -> Path:

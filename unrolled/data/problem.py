@@ -17,6 +17,7 @@ from unrolled.data.spec import DataSpec
 # These numbers are part of every seed: changing one changes everybody's data.
 MATRIX_STREAM = 0
 SPLITS = {"train": 1, "validation": 2, "test": 3}
+PARTITION_STREAM = 4
 
 
 class Signals(NamedTuple):
@@ -54,12 +55,14 @@ class Problem:
     Attributes
     ----------
     A : ndarray or sparse array of shape (m, n), float64
+    is_drawn : bool
+        Whether A comes from an ensemble, so that another like it can be drawn.
     """
 
     def __init__(self, spec: DataSpec, seed: int, A: Any = None, *, matrix_index: int = 0) -> None:
         self.seed = as_count(seed, "seed")
         self._matrix_index = matrix_index
-        self._drawn = A is None
+        self.is_drawn = A is None
         if A is not None:
             A = as_matrix(A)
             # Without its path, a spec checks k and the outliers against the shape.
@@ -86,6 +89,15 @@ class Problem:
             return min(self.spec.n, highest + 6 * math.ceil(math.sqrt(highest) + 1))
         return highest
 
+    @property
+    def k_range(self) -> tuple[int, int]:
+        """The lowest and the highest k, or mean k for Bernoulli supports."""
+        return self.spec.k_range
+
+    def describe(self) -> str:
+        """The shape and the k, in a few words."""
+        return f"{self.spec.m} x {self.spec.n}, k = {' to '.join(map(str, dict.fromkeys(self.k_range)))}"
+
     def draw(self, split: str, index: int | tuple[int, ...], count: int, k: int | None = None) -> Signals:
         """Draw a batch. The same seed and arguments always give the same one, whatever was drawn before.
 
@@ -100,21 +112,30 @@ class Problem:
             In place of `spec.k`.
         """
         spec = self.spec
-        rng = self._generator(SPLITS[as_choice(split, "split", SPLITS)], index)
+        if spec.signals is not None:
+            raise InputError(
+                f"data.signals is {spec.signals!r}, but a sweep or a plain Problem draws its own. "
+                "Leave it out, or from Python use RecordedProblem."
+            )
+        rng = self._stream(split, index)
         count = as_count(count, "The number of signals", 1)
         low, high = spec.k_range if k is None else (as_count(k, "k", 1),) * 2
         if high > spec.n:
             raise InputError(f"k is {high}, but must be at most the number of unknowns, n = {spec.n}.")
         support, told = SUPPORTS[spec.support](rng, rng.integers(low, high + 1, size=count), spec.n)
         x = MAGNITUDES[spec.magnitudes](rng, support, spec)
-        y = np.ascontiguousarray(x @ self.A.T)
-        if spec.noisy:
-            y += NOISES[spec.noise](rng, y, spec)
-        return Signals(x, y, told)
+        return Signals(x, self._measure(x, rng), told)
 
     def unseen(self) -> "Problem":
         """The same problem on a freshly drawn matrix, or itself when the matrix is your own."""
-        return Problem(self.spec, self.seed, matrix_index=self._matrix_index + 1) if self._drawn else self
+        return Problem(self.spec, self.seed, matrix_index=self._matrix_index + 1) if self.is_drawn else self
+
+    def _measure(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        y = np.ascontiguousarray(x @ self.A.T)
+        return y + NOISES[self.spec.noise](rng, y, self.spec) if self.spec.noisy else y
+
+    def _stream(self, split: str, index: int | tuple[int, ...]) -> np.random.Generator:
+        return self._generator(SPLITS[as_choice(split, "split", SPLITS)], index)
 
     def _generator(self, stream: int, index: int | tuple[int, ...]) -> np.random.Generator:
         parts = [as_count(part, "index") for part in (index if isinstance(index, tuple) else (index,))]

@@ -49,6 +49,8 @@ class DataSpec:
         ``|Ax|_1 / |e|_1``. Without one there is no noise.
     path, variable, columns : str, optional
         A file that holds your own A, the name of the array in it, and a slice of its columns such as "3:".
+    signals, measurements : str, optional
+        Your own x, and with `path` their y, one a row, as ``file:variable[slice]``. See `RecordedProblem`.
     """
 
     m: int = 600
@@ -71,6 +73,8 @@ class DataSpec:
     path: str | None = None
     variable: str | None = None
     columns: str | None = None
+    signals: str | None = None
+    measurements: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "k", _as_k(self.k))
@@ -109,13 +113,18 @@ class DataSpec:
                 self._refuse(key, "a slice such as 3: or 0:100" if key == "columns" else "text")
             if value is not None and self.path is None:
                 raise InputError(f"data.{key} is {value!r}, but there is no file to read. Set data.path too.")
+        for key in ("signals", "measurements"):
+            if not isinstance(getattr(self, key), str | None):
+                self._refuse(key, "a file, or a part of one such as pairs.npz:x")
+        if self.measurements is not None and self.signals is None:
+            raise InputError("data.measurements needs the x that they measure. Set data.signals too.")
 
     def _check_signals(self) -> None:
         as_choice(self.magnitudes, "data.magnitudes", MAGNITUDES)
         as_choice(self.support, "data.support", SUPPORTS)
         as_positive(self.decay, "data.decay")
         # The shape of a matrix in a file is not known yet: Problem checks it.
-        if self.path is None and self.k_range[1] > self.n:
+        if self.path is None and self.signals is None and self.k_range[1] > self.n:
             self._refuse("k", f"at most the number of unknowns, data.n = {self.n}")
 
     def _check_noise(self) -> None:

@@ -1,14 +1,14 @@
 """Learned against analytic stepsizes against classical solvers, on the same test signals."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from unrolled import classic
 from unrolled.core.checks import as_choice, as_count, as_positive
 from unrolled.core.errors import InputError
-from unrolled.data import Problem
+from unrolled.data import Problem, RecordedProblem, Signals
 from unrolled.evaluation import contenders
 from unrolled.evaluation.contenders import Contender
 from unrolled.evaluation.report import Comparison
@@ -31,11 +31,13 @@ def compare(
     classical_signals: int = 16,
     curve_points: int = 7,
     curve_signals: int = 32,
+    overrun: int = 0,
     tolerance: float = 1e-4,
 ) -> Comparison:
     """Compare networks with the analytic stepsize rules and with classical solvers.
 
-    Everything runs on the test stream of ``problem.unseen()``: on a new matrix, unless it is your own.
+    Everything runs on the test stream of ``problem.unseen()``: on a new matrix, unless it is your own. If
+    a network is not `transferable`, all stay on the problem's own matrix, with its test signals.
 
     Parameters
     ----------
@@ -49,7 +51,10 @@ def compare(
     classical_signals : int
         The slow reference solvers get only this many of the test signals, from the first on.
     curve_points, curve_signals : int
-        The number of values of k in the curve of success by k, and of signals at each.
+        The number of values of k in the curve of success by k, and of signals at each. Your own
+        signals are not drawn anew: the test signals are put in that many groups of neighbouring k.
+    overrun : int
+        Follow the error by layer this far past each network's depth.
     tolerance : float
         The largest relative error that counts as a recovery.
 
@@ -61,8 +66,10 @@ def compare(
     classical_signals = as_count(classical_signals, "classical_signals", 1)
     curve_points = as_count(curve_points, "curve_points", 1)
     curve_signals = as_count(curve_signals, "curve_signals", 1)
+    overrun = as_count(overrun, "overrun")
     _check_settings(networks, classical, tolerance)
-    unseen = problem.unseen()
+    fixed = [network.name for network in networks.values() if not contenders.is_transferable(network)]
+    unseen = problem if fixed else problem.unseen()
     test = unseen.draw("test", 0, signals)
 
     given = {label: contenders.bound_to(network, unseen.A) for label, network in networks.items()}
@@ -79,7 +86,7 @@ def compare(
     scores = [entry.score(test, tolerance) for entry in entries]
     few = test.first(classical_signals)
     scores += [contenders.classical_contender(name, unseen.A).score(few, tolerance) for name in classical]
-    if unseen.spec.noisy:
+    if unseen.spec.noisy or unseen.spec.measurements is not None:
         scores.append(contenders.oracle_contender(unseen.A).score(test, tolerance))
 
     on_curve = set(given)
@@ -87,18 +94,22 @@ def compare(
         on_curve |= {"rule: paper", best(score for score in scores if score.kind == "rule").label}
     curves = [entry for entry in entries if entry.label in on_curve]
     curves += [contenders.fast_contender(name, unseen.A) for name in CURVE_SOLVERS if name in classical]
+    if isinstance(unseen, RecordedProblem):
+        batches = _grouped_by_k(test, curve_points)
+    else:
+        batches = _drawn_by_k(unseen, curve_points, curve_signals)
 
     return Comparison(
-        setting=_describe(problem, unseen),
+        setting=_describe(problem, fixed),
         tolerance=tolerance,
         scores=scores,
         error_by_layer=[
             {"method": label, "layer": layer, "mean_db": error}
             for label, network in layered.items()
-            for layer, error in enumerate(contenders.mean_db_by_layer(network, test), start=1)
+            for layer, error in enumerate(contenders.mean_db_by_layer(network, test, overrun), start=1)
         ],
         schedule=[record for label, network in layered.items() for record in _schedule(label, network)],
-        success_by_k=_success_by_k(unseen, curves, curve_points, curve_signals, tolerance),
+        success_by_k=_success_by_k(batches, curves, tolerance),
     )
 
 
@@ -111,11 +122,10 @@ def _schedule(label: str, network: Network) -> list[Record]:
 
 
 def _success_by_k(
-    problem: Problem, entries: Sequence[Contender], points: int, count: int, tolerance: float
+    batches: Iterator[tuple[int, Signals]], entries: Sequence[Contender], tolerance: float
 ) -> list[Record]:
     records: list[Record] = []
-    for k in _curve_sparsities(problem, points):
-        signals = problem.draw("test", (1, k), count, k=k)
+    for k, signals in batches:
         for entry in entries:
             summary = dict(entry.score(signals, tolerance).summary())
             # These runs are not warmed up, so their times would mislead.
@@ -124,20 +134,37 @@ def _success_by_k(
     return records
 
 
-def _curve_sparsities(problem: Problem, points: int) -> list[int]:
+def _grouped_by_k(signals: Signals, points: int) -> Iterator[tuple[int, Signals]]:
+    """The signals in groups of neighbouring k, each under its mean."""
+    present = np.unique(signals.k)
+    for group in np.array_split(present, min(points, len(present))):
+        rows = np.isin(signals.k, group)
+        yield round(signals.k[rows].mean()), Signals(*(column[rows] for column in signals))
+
+
+def _drawn_by_k(problem: Problem, points: int, count: int) -> Iterator[tuple[int, Signals]]:
     """Evenly spaced values to well past the problem's own k, but not far into where every method fails."""
     spec = problem.spec
     own = spec.k_range[1]
     highest = max(own, min(math.ceil(2.25 * own), math.ceil(0.6 * spec.m), spec.n))
-    return sorted({math.ceil(k) for k in np.arange(1, points + 1) * highest / points})
+    for k in sorted({math.ceil(k) for k in np.arange(1, points + 1) * highest / points}):
+        yield k, problem.draw("test", (1, k), count, k=k)
 
 
-def _describe(problem: Problem, unseen: Problem) -> str:
+def _describe(problem: Problem, fixed: Sequence[str]) -> str:
     spec = problem.spec
-    matrix = "Your own matrix" if unseen is problem else f"Unseen {spec.matrix} matrix"
-    k = " to ".join(map(str, dict.fromkeys(spec.k_range)))
-    noise = f"{spec.noise} noise" if spec.noisy else "no noise"
-    return f"{matrix}, {spec.m} x {spec.n}, k = {k}, {noise}"
+    if not problem.is_drawn:
+        matrix = "Your own matrix"
+    elif fixed:
+        matrix = f"Training matrix ({', '.join(fixed)} serves no other), unseen signals"
+    else:
+        matrix = f"Unseen {spec.matrix} matrix"
+    parts = [matrix, problem.describe()]
+    if isinstance(problem, RecordedProblem):
+        parts.append("your held-out signals" if spec.measurements is None else "your held-out pairs")
+    if spec.measurements is None:
+        parts.append(f"{spec.noise} noise" if spec.noisy else "no noise")
+    return ", ".join(parts)
 
 
 def _check_settings(networks: Mapping[str, Network], classical: Sequence[str], tolerance: float) -> None:

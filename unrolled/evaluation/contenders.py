@@ -1,5 +1,6 @@
 """Networks, stepsize rules, classical solvers and the oracle behind one interface, to be scored alike."""
 
+import copy
 import inspect
 import time
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import torch
 from unrolled import classic
 from unrolled.core import metrics
 from unrolled.core.arrays import Matrix, dense_columns
+from unrolled.core.errors import InputError
 from unrolled.core.result import Result
 from unrolled.core.stepsizes import RULES
 from unrolled.data import Problem, Signals
@@ -94,10 +96,22 @@ def oracle_contender(A: Matrix) -> Contender:
     return Contender("oracle", "oracle", run)
 
 
+def is_transferable(network: Network) -> bool:
+    """Whether the weights mean anything on another matrix than the one they were trained on."""
+    return getattr(network, "transferable", True)
+
+
 def bound_to(network: Network, A: Matrix) -> Network:
     """The network's weights on the matrix A, in the network's own precision and on its device."""
-    dense = dense_columns(A, np.arange(A.shape[1]))
-    return network.bind(torch.tensor(dense).to(network.A)).eval()
+    dense = torch.tensor(dense_columns(A, np.arange(A.shape[1]))).to(network.A)
+    if is_transferable(network):
+        return network.bind(dense).eval()
+    if dense.shape != network.A.shape or not torch.allclose(dense, network.A):
+        raise InputError(
+            f"{network.name} serves only the matrix it was trained on, and this is another. "
+            "Keep the seed and the matrix settings of its run, or train it again."
+        )
+    return copy.deepcopy(network).eval()
 
 
 def rule_networks(network: Network, problem: Problem) -> dict[str, Network]:
@@ -121,9 +135,9 @@ def rule_networks(network: Network, problem: Problem) -> dict[str, Network]:
 
 
 @torch.no_grad()
-def mean_db_by_layer(network: Network, signals: Signals) -> list[float]:
-    """The mean error in dB after each layer."""
-    iterates = network.iterates(*_inputs(network, signals))
+def mean_db_by_layer(network: Network, signals: Signals, overrun: int = 0) -> list[float]:
+    """The mean error in dB after each layer, and after `overrun` more."""
+    iterates = network.iterates(*_inputs(network, signals), network.depth + overrun)
     return [float(error_db(_array(x), signals.x).mean()) for x in iterates]
 
 

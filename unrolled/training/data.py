@@ -20,7 +20,7 @@ def validation_batch(problem: Problem, settings: TrainerSettings) -> Batch:
 
 
 def perturbation_generator(seed: int, step: int, rank: int) -> torch.Generator:
-    """The source of one step's perturbations, for networks whose gradient has to be estimated."""
+    """The source of one step's extra layers, and of its perturbations if the gradient is estimated."""
     state = np.random.SeedSequence([seed, step, rank]).generate_state(1)
     return torch.Generator().manual_seed(int(state[0]))
 

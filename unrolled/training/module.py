@@ -2,6 +2,7 @@
 
 import copy
 import math
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -39,12 +40,16 @@ class ScheduleLearner(LightningModule):
 
     def training_step(self, batch: Batch) -> torch.Tensor:
         generator = perturbation_generator(self.seed, self.global_step, self.global_rank)
-        loss = training_loss(self.network, *batch, generator)
+        depth = self.settings.depth_at(self.global_step, self.network.depth)
+        if self.settings.overrun and depth == self.network.depth:
+            depth += int(torch.randint(self.settings.overrun + 1, (), generator=generator))
+        loss = training_loss(self.network, *batch, generator, depth)
         self._log("train/mean_db", loss.item())
         # DDP waits for a gradient of every parameter, and some have none (the first layer's momentum).
         return loss + 0 * sum(parameter.sum() for parameter in self.parameters())
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        self._hold_waiting_layers()
         # DDP has averaged the gradients by now, so all ranks skip the same steps.
         norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.settings.gradient_clip)
         if not norm.isfinite():
@@ -53,7 +58,8 @@ class ScheduleLearner(LightningModule):
 
     def validation_step(self, batch: Batch) -> None:
         x, y, k = batch
-        error = mean_db(self.network(y, k), x).item()
+        depths = sorted({self.network.depth, self.network.depth + self.settings.overrun})
+        error = fmean(mean_db(self.network(y, k, depth), x).item() for depth in depths)
         error = math.inf if math.isnan(error) else error
         self._log("validation/mean_db", error)
         self.record["latest_db"] = error
@@ -67,6 +73,12 @@ class ScheduleLearner(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.record = checkpoint["record"]
+
+    def _hold_waiting_layers(self) -> None:
+        """Hide from Adam the layers not yet reached, whose gradient is zero or, if estimated, pure noise."""
+        layers, depth = self.network.layers, self.settings.depth_at(self.global_step, self.network.depth)
+        for parameter in set(layers[depth:].parameters()) - set(layers[:depth].parameters()):
+            parameter.grad = None
 
     def _log(self, name: str, value: float) -> None:
         # Not self.log, which drops the validation made before the first step.

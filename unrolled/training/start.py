@@ -8,11 +8,12 @@ from scipy import sparse
 
 from unrolled.core.checks import as_choice
 from unrolled.core.errors import InputError
-from unrolled.core.stepsizes import as_schedule
+from unrolled.core.stepsizes import PAPER_EPS, as_schedule, tune
 from unrolled.data import Problem
+from unrolled.nn.matrix import SharedMatrix
 from unrolled.nn.network import Network
+from unrolled.nn.objectives import mean_db
 from unrolled.nn.registry import NETWORKS, build_network
-from unrolled.nn.tuning import tuned_constants
 from unrolled.training.data import validation_batch
 from unrolled.training.settings import TrainerSettings
 
@@ -29,20 +30,37 @@ def resolve_model(model: dict[str, Any], problem: Problem, settings: TrainerSett
     gaussian = problem.spec.path is None and problem.spec.matrix == "gaussian"
     if stepsize == "auto" and gaussian and not NETWORKS[name].gradient_free:
         return model | {"stepsize": None}
-    eps = None if model.get("eps") is None else float(as_schedule(model["eps"], "model.eps")[0])
-    x, y, k = validation_batch(problem, settings)
-    tuned = tuned_constants(name, _matrix(problem, settings.dtype), k, model["depth"], x, y, eps)
-    return model | (tuned if eps is None else {"stepsize": tuned["stepsize"]})
+    return _tuned(model, problem, settings)
 
 
 def untrained_network(model: dict[str, Any], problem: Problem, dtype: str) -> Network:
     """Build the network that resolved `model` settings describe, on the problem's matrix."""
-    arguments = {key: value for key, value in model.items() if key != "name"}
     for key, parameter in inspect.signature(NETWORKS[model["name"]]).parameters.items():
         # On a command line "off" is text, which Python would take for true.
         if parameter.annotation is bool and not isinstance(model.get(key, False), bool):
             raise InputError(f"model.{key} is {model[key]!r}, but must be true or false.")
-    return build_network(model["name"], _matrix(problem, dtype), problem.k, **arguments)
+    return _build(model, _matrix(problem, dtype), problem.k)
+
+
+def _tuned(model: dict[str, Any], problem: Problem, settings: TrainerSettings) -> dict[str, Any]:
+    """The settings with the constants that suit this very network best: at its depth and at its width."""
+    matrix = SharedMatrix.of(_matrix(problem, settings.dtype))
+    x, y, k = validation_batch(problem, settings)
+    fixed_eps = None if model.get("eps") is None else float(as_schedule(model["eps"], "model.eps")[0])
+    tunes_eps = fixed_eps is None and model["name"] in PAPER_EPS
+
+    def with_constants(stepsize: float, eps: float) -> dict[str, Any]:
+        return model | {"stepsize": stepsize} | ({"eps": eps} if tunes_eps else {})
+
+    @torch.no_grad()
+    def score(stepsize: float, eps: float) -> float:
+        return mean_db(_build(with_constants(stepsize, eps), matrix, problem.k)(y, k), x).item()
+
+    return with_constants(*tune(model["name"], matrix.spectrum, score, fixed_eps))
+
+
+def _build(model: dict[str, Any], A: Any, k: int) -> Network:
+    return build_network(model["name"], A, k, **{key: value for key, value in model.items() if key != "name"})
 
 
 def _matrix(problem: Problem, dtype: str) -> torch.Tensor:
