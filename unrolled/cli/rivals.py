@@ -20,7 +20,7 @@ def rival_configs(config: Config) -> dict[str, Config]:
     if len({config["model"]["name"], *names}) <= len(names):
         raise InputError(f"rivals is {names}, but must name each model once, and not the first model itself.")
     changes = _section(config["rival_settings"], "rival_settings", options)
-    alone = config | {"rivals": [], "rival_settings": {}, "methods": None}
+    alone: Config = config | {"rivals": [], "rival_settings": {}, "methods": None}
     alone["sweep"] = config["sweep"] | {"methods": {}}
     configs = {}
     for name in names:

@@ -131,7 +131,7 @@ def _as_rows(values: Any, key: str, letter: str, width: int) -> np.ndarray:
     return rows
 
 
-def _refuse_rows(faulty: np.ndarray, key: str, fault: str, advice: str) -> None:
+def _refuse_rows(faulty: np.ndarray | np.bool_, key: str, fault: str, advice: str) -> None:
     if faulty.any():
         raise InputError(
             f"{key} has {fault} in {faulty.sum()} rows, first in row {faulty.argmax()} (from 0). {advice}"
