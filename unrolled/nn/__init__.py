@@ -2,13 +2,18 @@
 
 from unrolled.nn.functional import nnls
 from unrolled.nn.layers import NDRTLayer, NDRTPLayer, RHTLayer, RHTPLayer
+from unrolled.nn.lista import ALISTA, LISTA
 from unrolled.nn.model_file import save
+from unrolled.nn.nnlad import NNLAD
 from unrolled.nn.thresholding import NDRT, NDRTP, RHT, RHTP
 from unrolled.nn.vamp import VAMP
 
 __all__ = [
+    "ALISTA",
+    "LISTA",
     "NDRT",
     "NDRTP",
+    "NNLAD",
     "RHT",
     "RHTP",
     "VAMP",

@@ -25,6 +25,10 @@ class Network(nn.Module):
         The name under which the network is registered and stored.
     gradient_free
         Whether the output has no true gradient in the parameters, so that training must perturb them.
+    loss
+        The norm of the residual that the iteration lowers, "l2" or "l1".
+    transferable
+        Whether the weights mean anything on another matrix.
     arguments
         The plain arguments that rebuild it, after A and k.
     """
@@ -32,6 +36,8 @@ class Network(nn.Module):
     name: ClassVar[str]
     gradient_free: ClassVar[bool] = False
     has_stepsize_rules: ClassVar[bool] = False
+    loss: ClassVar[str] = "l2"
+    transferable: ClassVar[bool] = True
 
     def __init__(self, A: Any, k: int | None, depth: int, **arguments: Any) -> None:
         super().__init__()

@@ -4,11 +4,15 @@ import inspect
 from typing import Any
 
 from unrolled.core.checks import as_choice
+from unrolled.nn.lista import ALISTA, LISTA
 from unrolled.nn.network import Network
+from unrolled.nn.nnlad import NNLAD
 from unrolled.nn.thresholding import NDRT, NDRTP, RHT, RHTP
 from unrolled.nn.vamp import VAMP
 
-NETWORKS: dict[str, type[Network]] = {network.name: network for network in (NDRT, NDRTP, RHT, RHTP, VAMP)}
+NETWORKS: dict[str, type[Network]] = {
+    network.name: network for network in (NDRT, NDRTP, RHT, RHTP, VAMP, NNLAD, LISTA, ALISTA)
+}
 
 
 def build_network(name: str, A: Any, k: int | None, **arguments: Any) -> Network:

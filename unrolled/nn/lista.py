@@ -1,0 +1,149 @@
+"""LISTA and ALISTA, the usual learned baselines, with a nonnegative threshold."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from unrolled.core.checks import as_positive
+from unrolled.core.errors import InputError
+from unrolled.nn.constants import LayerConstants, row_norms
+from unrolled.nn.functional import largest_mask
+from unrolled.nn.layers import add_value, learned_names
+from unrolled.nn.network import Network
+
+# Adam moves every entry by about its rate, which would swamp a matrix that was not scaled down.
+_MIXING_SCALE = 0.25
+# Liu et al. trust 6 more entries in each layer, up to 65, at m = 250.
+_SELECTION_LAYERS = 11
+
+
+class _Shrinkage(Network):
+    """Layers of x <- relu(x + stepsize (W'(y - A x) - penalty)), with the penalty relative to |y|."""
+
+    def _add_layers(self, penalty: float, decay: float, learned: set[str]) -> None:
+        penalty, decay = as_positive(penalty, "penalty"), as_positive(decay, "decay")
+        for t in range(self.depth):
+            logs = {"stepsize": 0.0, "penalty": math.log(penalty) + t * math.log(decay)}
+            self.layers.append(LayerConstants(logs, self.A, learned))
+
+    def _weights(self) -> Tensor:
+        """W, (m, n), scaled so that the plain iteration has stepsize 1."""
+        raise NotImplementedError
+
+    def _shrink(self, u: Tensor, threshold: Tensor, t: int) -> Tensor:
+        return (u - threshold).relu()
+
+    def _run(self, y: Tensor, k: Tensor | None, layers: list[Any]) -> Iterator[Tensor]:
+        W, x = self._weights(), y.new_zeros(len(y), self.A.shape[1])
+        # The size of an entry of W'y for a y that is unrelated to that column.
+        crosstalk = row_norms(y) * row_norms(W.detach().T).T / math.sqrt(len(W))
+        for t, layer in enumerate(layers, start=1):
+            stepsize = layer.value("stepsize")
+            u = x + stepsize * (y - x @ self.A.T) @ W
+            x = self._shrink(u, stepsize * layer.value("penalty") * crosstalk, t)
+            yield x * largest_mask(x, k) if k is not None and t == len(layers) else x
+
+
+class LISTA(_Shrinkage):
+    """Learned ISTA (Gregor and LeCun, 2010) for x >= 0. Untrained, it is ISTA with the step 1 / |A|^2.
+
+        x <- relu(x + stepsize (W'(y - A x) - penalty |y| |w| / sqrt(m)))
+
+    Here |w| is the norm of each column of W. The two matrices of the original are coupled as in Chen et al.
+    (2018), and all layers share W as in Liu et al. (2019). It is learned as M A / |A|^2 with an m x m matrix
+    M, so it serves this A alone.
+
+    Parameters
+    ----------
+    A : (m, n)
+    k : int, optional
+        Only cuts the output down to k nonzeros.
+    depth : int
+    learnable : bool, or the names to learn among "stepsize", "penalty" and "weights"
+    penalty, decay : float
+        The first layer's penalty, and the factor from each layer's to the next.
+    """
+
+    name = "lista"
+    transferable = False
+    mixing: Tensor
+
+    def __init__(
+        self,
+        A: Any,
+        k: int | None = None,
+        *,
+        depth: int = 16,
+        learnable: Any = False,
+        penalty: float = 1.0,
+        decay: float = 1.0,
+    ) -> None:
+        super().__init__(A, k, depth, learnable=learnable, penalty=penalty, decay=decay)
+        learned = learned_names(learnable, ("stepsize", "penalty", "weights"))
+        self._add_layers(penalty, decay, learned)
+        add_value(self, "mixing", torch.zeros(len(self.A), len(self.A)), self.A, "weights" in learned)
+
+    def bind(self, A: Any) -> Self:
+        """A copy on the same matrix. Any other is refused."""
+        other = type(self.matrix).of(A).A.to(self.A)
+        if other.shape != self.A.shape or (other - self.A).abs().max() > 1e-6 * self.A.abs().max():
+            raise InputError(
+                "A is not the matrix that this LISTA was built on, and its weights serve no other. "
+                "Train one on this matrix, or use ALISTA."
+            )
+        return super().bind(A)
+
+    def _weights(self) -> Tensor:
+        mixed = self.A + _MIXING_SCALE / math.sqrt(len(self.A)) * self.mixing @ self.A
+        return mixed / self.matrix.spectrum.largest
+
+
+class ALISTA(_Shrinkage):
+    """Analytic LISTA with support selection (Liu, Chen, Wang and Yin, 2019) for x >= 0.
+
+    The iteration is that of `LISTA`, with the W that minimises |W'A|_F subject to diag(W'A) = 1. The largest
+    entries that pass the threshold are not shrunk.
+
+    Parameters
+    ----------
+    A, k, depth, penalty, decay
+        As in `LISTA`.
+    learnable : bool, or the names to learn among "stepsize" and "penalty"
+    selection : float
+        The number of entries that are not shrunk rises evenly over 11 layers to selection * m.
+    """
+
+    name = "alista"
+
+    def __init__(
+        self,
+        A: Any,
+        k: int | None = None,
+        *,
+        depth: int = 16,
+        learnable: Any = False,
+        penalty: float = 1.0,
+        decay: float = 1.0,
+        selection: float = 0.26,
+    ) -> None:
+        super().__init__(A, k, depth, learnable=learnable, penalty=penalty, decay=decay, selection=selection)
+        self.selection = as_positive(selection, "selection", or_zero=True)
+        self._add_layers(penalty, decay, learned_names(learnable, ("stepsize", "penalty")))
+
+    def _weights(self) -> Tensor:
+        def compute() -> Tensor:
+            A = self.A.cpu().double()
+            W = torch.linalg.pinv(A, rtol=max(A.shape) * torch.finfo(self.A.dtype).eps).T * A.any(dim=0)
+            diagonal = (W * A).sum(dim=0)
+            return (W / torch.where(diagonal > 0, diagonal, 1)).to(self.A)
+
+        return self.matrix.derived("analytic weights", compute)
+
+    def _shrink(self, u: Tensor, threshold: Tensor, t: int) -> Tensor:
+        m, n = self.A.shape
+        count = min(round(self.selection * m * min(t / _SELECTION_LAYERS, 1)), n)
+        trusted = largest_mask(u, torch.full((len(u),), count, device=u.device)) & (u > threshold)
+        return torch.where(trusted, u, super()._shrink(u, threshold, t))

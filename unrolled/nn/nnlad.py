@@ -1,0 +1,81 @@
+"""NNLAD, unrolled: `unrolled.classic.nnlad` with learnable steps."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unrolled.core.checks import as_choice, as_positive
+from unrolled.nn.constants import LayerConstants, row_norms
+from unrolled.nn.layers import learned_names
+from unrolled.nn.network import Network
+
+_CONSTANTS = ("primal", "dual", "extrapolation")
+_SPARSE_UP_TO = 0.1
+
+
+class NNLAD(Network):
+    """Algorithm 1 of Petersen, Bah and Jung (2021) for argmin |y - A x|_1 over x >= 0.
+
+        w <- clip(w + dual sigma1 (A (x + extrapolation (x - x_previous)) - y), -1, 1)
+        x <- relu(x - primal sigma2 A'w)
+
+    The three factors start at 1, where the `iterates` are those of `unrolled.classic.nnlad`. Learned steps
+    may exceed the bound that proves convergence, so they hold only for problems like those of training.
+
+    Parameters
+    ----------
+    A : (m, n)
+        The products are sparse if at most a tenth of it is nonzero.
+    k : int, optional
+        Accepted as by every network. The iteration does not use it.
+    depth : int
+    learnable : bool, or the names to learn among "primal", "dual" and "extrapolation"
+    balance : float or "auto"
+        sigma1 / sigma2, whose product is (0.99 / |A|)^2. Only "auto" is free of the units of A and y.
+    """
+
+    name = "nnlad"
+    loss = "l1"
+
+    def __init__(
+        self,
+        A: Any,
+        k: int | None = None,
+        *,
+        depth: int = 32,
+        learnable: Any = False,
+        balance: float | str = 1.0,
+    ) -> None:
+        super().__init__(A, k, depth, learnable=learnable, balance=balance)
+        is_automatic = isinstance(balance, str) and as_choice(balance, "balance", ["auto"]) == "auto"
+        self.fixed_weight = None if is_automatic else math.sqrt(as_positive(balance, "balance"))
+        logs, learned = dict.fromkeys(_CONSTANTS, 0.0), learned_names(learnable, _CONSTANTS)
+        self.layers.extend(LayerConstants(logs, self.A, learned) for _ in range(self.depth))
+
+    def _run(self, y: Tensor, k: Tensor | None, layers: list[Any]) -> Iterator[Tensor]:
+        A, At = self.matrix.derived("products", self._operators)
+        stepsize, weight = 0.99 / math.sqrt(self.matrix.spectrum.largest), self._weight(y)
+        y = y.T.contiguous()  # sparse products want one signal a column
+        x = y.new_zeros(A.shape[1], y.shape[1])
+        w = Ax = previous_Ax = torch.zeros_like(y)
+        for layer in layers:
+            ahead = Ax + layer.value("extrapolation") * (Ax - previous_Ax)
+            w = (w + layer.value("dual") * stepsize * weight * (ahead - y)).clamp(-1, 1)
+            x = (x - At @ (layer.value("primal") * stepsize / weight * w)).relu()
+            Ax, previous_Ax = A @ x, Ax
+            yield x.T
+
+    def _operators(self) -> tuple[Tensor, Tensor]:
+        if self.A.count_nonzero() > _SPARSE_UP_TO * self.A.numel():
+            return self.A, self.A.T
+        return self.A.to_sparse(), self.A.T.to_sparse()
+
+    def _weight(self, y: Tensor) -> Tensor | float:
+        """The root of the balance: automatically, the ratio of the distances that w and x must travel."""
+        if self.fixed_weight is not None:
+            return self.fixed_weight
+        size = row_norms(y).T
+        return math.sqrt(len(self.A) * self.matrix.spectrum.column_energy) / torch.where(size > 0, size, 1)
