@@ -11,8 +11,9 @@ from unrolled.core.errors import InputError
 
 __all__ = ["main"]
 
-# Each command is the module of that name in this package, with a main(arguments).
+# Each command is the module of that name in this package, with a main(arguments) that may return a status.
 _COMMANDS = {
+    "solve": "find x for a matrix and measurements in files",
     "train": "learn a schedule, then compare it with analytic stepsizes and classical solvers",
     "evaluate": "compare a trained model, or the analytic stepsizes alone, with classical solvers",
     "diagnose": "say which recovery guarantees hold for a matrix, and which method to try",
@@ -22,6 +23,8 @@ _COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 0, 2 for bad input, or 1 for a file or package problem.
 
+    `solve` returns 3 if some signals did not converge.
+
     Parameters
     ----------
     argv : sequence of str, optional
@@ -30,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
     command = _parser().parse_args(["--version"] if "--version" in argv else argv[:1] or ["--help"]).command
     try:
-        importlib.import_module(f"unrolled.cli.{command}").main(argv[1:])
+        return importlib.import_module(f"unrolled.cli.{command}").main(argv[1:]) or 0
     except (InputError, ImportError, OSError, MemoryError) as error:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
@@ -38,7 +41,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         return 130
-    return 0
 
 
 def _parser() -> argparse.ArgumentParser:

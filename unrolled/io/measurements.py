@@ -44,32 +44,34 @@ class Measurements:
     signal_labels: Labels | None
     notes: tuple[str, ...]
 
-    def write(self, path: str | os.PathLike[str], x: np.ndarray, labels: Labels | None = None) -> None:
+    def write(self, path: str | os.PathLike[str], x: Any, labels: Labels | None = None) -> None:
         """Write results with the orientation, shape and labels of the measurements.
 
         Parameters
         ----------
         path : str or path
             As for `write_table`. In a format with two axes, a cube's pixels are labelled "row_column".
-        x : ndarray, shape (batch, n)
+        x : ndarray or SciPy sparse array, shape (batch, n)
+            A sparse x keeps its two axes in every format.
         labels : tuple of str, optional
             Names for x's columns, when they are not those of A: diagnostics, for example.
         """
-        x = np.asarray(x)
+        is_sparse = hasattr(x, "toarray")
+        x = x if is_sparse else np.asarray(x)
         expected = (len(self.y), self.A.shape[1] if labels is None else len(labels))
         if x.shape != expected:
             raise InputError(
                 f"x has shape {x.shape}, but these measurements need {expected}: one row a signal."
             )
         labels, signals = labels or self.column_labels, self.signal_labels
-        if holds_cubes(path):
+        if holds_cubes(path) and not is_sparse:
             x = x.reshape(*self.batch_shape, -1)
         elif len(self.batch_shape) == 2:
             signals = tuple(f"{row}_{column}" for row, column in np.ndindex(self.batch_shape))
         if self.signals_in == "rows":
             write_table(path, Table(x, signals, labels))
         else:
-            write_table(path, Table(np.moveaxis(x, -1, 0), labels, signals))
+            write_table(path, Table(x.T if is_sparse else np.moveaxis(x, -1, 0), labels, signals))
 
 
 def read_measurements(

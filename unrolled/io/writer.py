@@ -4,7 +4,7 @@ import csv
 import math
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from unrolled.io.numerals import any_number
 from unrolled.io.result_format import pack_result
 from unrolled.io.table import Table, shape_text
 
+SPARSE_FORMATS = (".npz", ".mtx", ".mat")
 _SHEET_ROWS, _SHEET_COLUMNS = 1_048_576, 16_384
 _MAT_BYTES = 2**31
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
@@ -27,12 +28,13 @@ def write_table(path: str | os.PathLike[str], table: Table) -> None:
 
     The .npy and .mtx formats have no place for labels, and only .npy, .npz and .mat hold cubes. A label
     that a spreadsheet would run as a formula stays text: in .csv and .tsv it gains a leading apostrophe.
+    A sparse matrix goes to .mat, .mtx, or SciPy's own .npz, which has no labels either.
     """
     check_output(path)
     values = table.values
-    if hasattr(values, "toarray") and _suffix(path) not in (".mat", ".mtx"):
+    if hasattr(values, "toarray") and _suffix(path) not in SPARSE_FORMATS:
         raise InputError(
-            f"A sparse matrix cannot go to {path}. Write .mtx or .mat, or pass values.toarray()."
+            f"A sparse matrix cannot go to {path}. Write .npz, .mtx or .mat, or pass values.toarray()."
         )
     if not hasattr(values, "toarray"):
         values = np.asarray(values)
@@ -50,16 +52,21 @@ def write_table(path: str | os.PathLike[str], table: Table) -> None:
 
 def check_output(path: str | os.PathLike[str]) -> None:
     """Refuse a path that `write_table` would refuse, before the work of computing a result."""
-    if _suffix(path) not in _WRITERS:
+    check_place(path, _WRITERS)
+    if _suffix(path) == ".xlsx":
+        require("openpyxl", "files")
+
+
+def check_place(path: str | os.PathLike[str], suffixes: Collection[str]) -> None:
+    """Refuse a path that has none of these extensions, or where no file can be made."""
+    if _suffix(path) not in suffixes:
         raise InputError(
-            f"Cannot tell a format from the name {path}. End it in one of {', '.join(_WRITERS)}."
+            f"Cannot tell a format from the name {path}. End it in one of {', '.join(suffixes)}."
         )
     target = Path(path).absolute()
     folder = next(parent for parent in target.parents if parent.exists())
     if target.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"Cannot write {path}: it must name a file in a folder that you may write to.")
-    if _suffix(path) == ".xlsx":
-        require("openpyxl", "files")
 
 
 def holds_cubes(path: str | os.PathLike[str]) -> bool:
@@ -129,7 +136,12 @@ def _write_npy(path: Path, table: Table) -> None:
 
 def _write_npz(path: Path, table: Table) -> None:
     with path.open("wb") as file:
-        np.savez_compressed(file, **pack_result(table, str))
+        if hasattr(table.values, "toarray"):
+            from scipy import sparse
+
+            sparse.save_npz(file, table.values)
+        else:
+            np.savez_compressed(file, **pack_result(table, str))
 
 
 def _write_matlab(path: Path, table: Table) -> None:

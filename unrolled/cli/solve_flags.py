@@ -1,0 +1,83 @@
+"""The flags of ``unrolled solve``, and the library's advice in terms of them."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from unrolled.cli.file_options import add_layout_flags
+
+_SPELLINGS = {
+    r"\bmax_iter\b": "--max-iter",
+    r"\bnoise= to solve": "--noise",
+    r"\bmethod='([^']*)'": r"--method \1",
+    r"\bsparse=True": "--sparse",
+    r"\bout='([^']*)'": r"-o \1",
+    r"(^|Raise |[Pp]ass )k\b": r"\1-k",
+    r"(^|Lower )(keep|loss|method|noise|prune|stepsize|threads|tol|weights|x0)\b": r"\1--\2",
+    r"option '(keep|prune|stepsize)'": r"option --\1",
+    r"help\(unrolled\.Solver\)": "unrolled solve --help",
+}
+
+
+def in_flags(message: str) -> str:
+    """A message of `unrolled.solve`, with its arguments spelled as flags."""
+    for argument, flag in _SPELLINGS.items():
+        message = re.sub(argument, flag, message)
+    return message
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """The options. Those that were not given are None, which leaves their defaults to the solver."""
+    parser = argparse.ArgumentParser(
+        prog="unrolled solve",
+        usage="%(prog)s A Y [-k K] [-o OUT] [options]",
+        description="Find a nonnegative sparse x with y = A x + e for each signal y in Y.",
+        epilog="Exit status: 0 if every signal converged, 3 if some did not (all files are still written), "
+        "2 for bad input, 1 for a problem with a file or a package.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("A", help="the matrix, one atom a column: a file, or a part such as 'a.mat:A[:,3:]'")
+    parser.add_argument("Y", help="the measurements: a vector, a table of signals or an image cube")
+    parser.add_argument("-k", type=int, help="the most nonzeros x may have (default: chosen from the data)")
+
+    add = parser.add_argument_group("results").add_argument
+    add("-o", "--output", type=_path, metavar="OUT", help="x as .csv, .tsv, .xlsx, .npy, .npz, .mat or .mtx")
+    add("--proportions", action="store_true", help="scale each answer to sum to one after solving")
+    add("--sparse", action="store_true", help="write OUT (.npz, .mtx or .mat) as a sparse matrix")
+    add("--diagnostics", type=_path, metavar="FILE", help="each signal's residual, iterations and status")
+    add("--plot", type=_path, metavar="FILE", help="the fit, or a cube's maps, as .png, .pdf or .svg")
+
+    add = parser.add_argument_group("the problem").add_argument
+    add("--noise", type=float, metavar="NORM", help="the norm of e: sqrt(rows) times its standard deviation")
+    add("--loss", choices=("l2", "l1"), help="l1 ignores outliers (default: l2)")
+    add("--sum-to-one", action="store_true", help="constrain x to sum to one while solving")
+    add("--weights", metavar="FILE", help="one weight for each row of A, laid out like a signal of Y")
+    add(
+        "--keep",
+        action="append",
+        metavar="ATOM",
+        help="never prune this label or column (from 0); repeatable",
+    )
+    add("--prune", action=argparse.BooleanOptionalAction, help="whether to drop atoms that fit only noise")
+
+    add = parser.add_argument_group("the solver").add_argument
+    add("--method", default="auto", help="auto (the default), a name such as nnls or ndrtp, or a model.pt")
+    add("--x0", metavar="FILE", help="a warm start: one x for all signals, or an earlier OUT")
+    add("--max-iter", type=int, metavar="N", help="the most iterations")
+    add("--stepsize", type=float, metavar="STEP", help="for a --method that has one")
+    add("--tol", type=float, help="the relative residual that counts as an exact fit")
+    add("--threads", type=int, metavar="N", help="default: OMP_NUM_THREADS, or else every core")
+
+    add = parser.add_argument_group("lining up A and Y").add_argument
+    add("--signals-in", choices=("rows", "columns"), help="how Y holds them; for a cube, bands last or first")
+    add("--by-position", action="store_true", help="pair rows in the files' order, whatever their labels")
+    add_layout_flags(parser, "a", "y")
+    return parser.parse_args(arguments)
+
+
+def _path(text: str) -> Path:
+    try:
+        return Path(text).expanduser()
+    except RuntimeError:  # no such user, so the tilde is part of the name
+        return Path(text)
