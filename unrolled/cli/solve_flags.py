@@ -8,14 +8,15 @@ from pathlib import Path
 from unrolled.cli.file_options import add_layout_flags
 
 _SPELLINGS = {
-    r"\bmax_iter\b": "--max-iter",
+    r"'?\bmax_iter\b'?": "--max-iter",
     r"\bnoise= to solve": "--noise",
     r"\bmethod='([^']*)'": r"--method \1",
     r"\bsparse=True": "--sparse",
     r"\bout='([^']*)'": r"-o \1",
     r"(^|Raise |[Pp]ass )k\b": r"\1-k",
     r"(^|Lower )(keep|loss|method|noise|prune|stepsize|threads|tol|weights|x0)\b": r"\1--\2",
-    r"option '(keep|prune|stepsize)'": r"option --\1",
+    r"option '(\w+)'": r"option --\1",
+    r"Its own options are: [^.]*\. ": "",
     r"help\(unrolled\.Solver\)": "unrolled solve --help",
 }
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from unrolled.core.arrays import Array, nonzero, norms
 from unrolled.core.result import Result, Status
 from unrolled.io import Measurements
+from unrolled.io.table import printable
 
 _ENTRIES_A_BLOCK = 2**20
 
@@ -69,14 +70,14 @@ class Outcome:
     def atom_name(self, atom: int) -> str:
         """An atom's label, or else its column."""
         labels = self.data.column_labels
-        return _one_line(labels[atom]) if labels else f"column {atom}"
+        return printable(labels[atom]) if labels else f"column {atom}"
 
     def signal_name(self, signal: int) -> str:
         """A signal's label, or else its position."""
         labels, shape = self.data.signal_labels, self.data.batch_shape
         if len(shape) == 2:
             return "pixel {}_{}".format(*divmod(signal, shape[1]))
-        return _one_line(labels[signal]) if labels else f"signal {signal}"
+        return printable(labels[signal]) if labels else f"signal {signal}"
 
     def write_diagnostics(self, path: Path) -> None:
         """Write figures for each signal, with its status as marks so that every format can hold it."""
@@ -102,7 +103,3 @@ class Outcome:
     def _valid_blocks(self) -> Iterator[Array]:
         rows, step = np.flatnonzero(self.is_valid), max(_ENTRIES_A_BLOCK // max(self.data.A.shape), 1)
         return (rows[start : start + step] for start in range(0, len(rows), step))
-
-
-def _one_line(label: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in label)

@@ -73,8 +73,13 @@ def noted(table: Table, *notes: str) -> Table:
 
 def preview(items: Sequence[object], limit: int = 4) -> str:
     """The first few items, for a message."""
-    shown = ", ".join(str(item)[:40] for item in items[:limit])
+    shown = ", ".join(printable(str(item)[:40]) for item in items[:limit])
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def printable(label: str) -> str:
+    """A label for the terminal, with line breaks and other control characters spelled out."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in label)
 
 
 def shape_text(shape: Sequence[int]) -> str:
