@@ -1,0 +1,50 @@
+"""The examples run as they stand, and their answers are as good as docs/examples.md says."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run_example(name):
+        example, picture = runpy.run_path(str(EXAMPLES / f"{name}.py")), tmp_path / "picture.png"
+        outcome = example["main"](picture)
+        assert imread(picture)[..., :3].std() > 0.05
+        return example, outcome
+
+    return run_example
+
+
+def relative_error(found, truth):
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth)
+
+
+def test_unmixing_gives_abundances_better_than_nnls(run):
+    _, (truth, estimates) = run("unmixing")
+    found = estimates["pruned"]
+    assert found.min() >= 0
+    np.testing.assert_allclose(found.sum(axis=1), 1)
+    assert relative_error(found, truth) < min(0.06, relative_error(estimates["NNLS"], truth) / 2)
+
+
+def test_pooled_testing_finds_every_carrier_and_the_contaminated_pool(run):
+    example, (loads, estimates, contaminated, residual) = run("pooled_testing")
+    members = (example["design_pools"]() > 0).astype(float)
+    assert np.triu(members.T @ members, 1).max() == 1
+    called = {name: found > example["POSITIVE"] for name, found in estimates.items()}
+    assert called["1-norm"][loads > 0].all()
+    assert called["1-norm"][loads == 0].sum() <= 2 < called["least squares"][loads == 0].sum()
+    assert residual.argmax() == contaminated
+
+
+def test_image_recovery_is_exact_where_least_squares_is_not(run):
+    _, (images, result) = run("image_recovery")
+    assert result.converged.all()
+    assert relative_error(images["unrolled.solve"], images["original"]) < 1e-8
+    assert relative_error(images["least squares"], images["original"]) > 0.3
