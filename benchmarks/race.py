@@ -4,85 +4,108 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from statistics import median
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-Solve = Callable[[np.ndarray, int], np.ndarray]
+_SECONDS_FOR_A_RIVAL = 4.0
+_SECONDS_FOR_THE_REST = 1.0
+_RIVAL = 1.5
 
-_SECONDS_A_RUN = 4.0
-_PROBE = 8
+
+@dataclass(frozen=True)
+class Contender:
+    """`solve(Y, threads)` returns X, dense or sparse, and does all its set-up again on every call."""
+
+    name: str
+    solve: Callable[[np.ndarray, int], Any]
+
+
+@dataclass(frozen=True)
+class Work:
+    """Signals to solve, how to tell right answers to the first of them, and who races."""
+
+    title: str
+    Y: np.ndarray
+    is_right: Callable[[np.ndarray], np.ndarray]
+    ours: Contender
+    peers: list[Contender]
+    targets: dict[str, float]  # by how the peers' names begin; "" stands for any peer
+    floor_flops: float
 
 
 @dataclass
-class Contender:
-    """`solve(Y, threads)` returns X, and does all its set-up again on every call."""
+class Timing:
+    """One contender's seconds for all of a work.
 
-    name: str
-    solve: Solve
-    seconds: list[float] = field(default_factory=list)
+    A slow peer runs on the first `signals` only. The rest are charged at its cost for each further signal,
+    so its set-up counts once.
+    """
+
+    contender: Contender
+    work: Work
+    threads: int
     signals: int = 0
     share_right: float = 0.0
+    runs: list[float] = field(default_factory=list)
+    _measured: float = 0.0
+    _each: float = 0.0
 
     @property
-    def time(self) -> float:
-        return median(self.seconds)
+    def seconds(self) -> float:
+        return median(self.runs)
 
     @property
     def counts(self) -> bool:
-        """Whether it reached the answer. A sample under 100 signals may hold one miss."""
+        """Whether it got 99% right. A sample of 8 to 100 signals may hold one miss."""
         return self.share_right >= min(0.99, 1 - 1 / max(self.signals, 8))
 
+    def grow(self, budget: float) -> None:
+        """Run on more and more signals, until that is all of them or a run takes about `budget` seconds."""
+        total = len(self.work.Y)
+        while self.signals < total and (self._measured < budget / 2 or not self._each):
+            fewer, shorter = self.signals, self._measured
+            factor = min(8.0, max(2.0, budget / shorter)) if shorter else 0
+            self.signals = min(total, max(self.threads, int(fewer * factor)))
+            if not fewer:
+                self.repeat()  # loads code
+            self.runs.clear()
+            self.repeat()
+            self._each = max(self._measured - shorter, 1e-9) / (self.signals - fewer) if fewer else 0.0
+            self.runs = [self._measured + self._each * (total - self.signals)]
 
-@dataclass
-class Work:
-    """Signals to solve, how to tell a right answer, and who races. The first contender is ours."""
-
-    name: str
-    target: float
-    Y: np.ndarray
-    is_right: Callable[[np.ndarray], np.ndarray]
-    contenders: list[Contender]
-    floor_flops: float = 0.0
+    def repeat(self) -> None:
+        with threadpool_limits(self.threads):
+            start = time.perf_counter()
+            X = self.contender.solve(self.work.Y[: self.signals], self.threads)
+            self._measured = time.perf_counter() - start
+        self.runs.append(self._measured + self._each * (len(self.work.Y) - self.signals))
+        self.share_right = float(np.mean(self.work.is_right(X.toarray() if sparse.issparse(X) else X)))
 
 
-def timed(solve: Solve, Y: np.ndarray, threads: int) -> tuple[float, np.ndarray]:
-    with threadpool_limits(threads):
-        start = time.perf_counter()
-        X = solve(Y, threads)
-        return time.perf_counter() - start, X
+def race(work: Work, threads: int, rounds: int) -> tuple[Timing, list[Timing]]:
+    """Our timing and the peers'. Only peers that could decide a ratio get long runs, and further rounds."""
+    ours, *peers = (Timing(each, work, threads) for each in (work.ours, *work.peers))
+
+    def is_rival(peer: Timing) -> bool:
+        groups = (fastest(peers, group) for group in work.targets if peer.contender.name.startswith(group))
+        return any(best is None or peer.seconds < _RIVAL * best.seconds for best in groups)
+
+    ours.grow(np.inf)
+    for peer in peers:
+        peer.grow(_SECONDS_FOR_THE_REST)
+    for peer in sorted(peers, key=lambda peer: peer.seconds):
+        if peer.share_right > 0.9 and is_rival(peer):
+            peer.grow(_SECONDS_FOR_A_RIVAL)
+    for _ in range(rounds - 1):
+        for timing in (ours, *(peer for peer in peers if peer.counts and is_rival(peer))):
+            timing.repeat()
+    return ours, peers
 
 
-def race(work: Work, threads: int, rounds: int) -> list[Contender]:
-    """Time every contender on all of the work.
-
-    A peer that would take more than a few seconds runs on the first signals only. Its time is then its
-    set-up, once, plus its time a signal for all signals. A peer that fails, or is over three times slower
-    than another that counts, is timed once.
-    """
-    total = len(work.Y)
-    field_ = [Contender(each.name, each.solve) for each in work.contenders]
-    setups = []
-    for contender in field_:
-        timed(contender.solve, work.Y[:threads], threads)  # compilation and imports are reported apart
-        setup = timed(contender.solve, work.Y[:threads], threads)[0]
-        probe = timed(contender.solve, work.Y[: _PROBE * threads], threads)[0]
-        each = max(probe - setup, 1e-6) / ((_PROBE - 1) * threads)
-        is_ours = contender is field_[0]
-        contender.signals = (
-            total if is_ours else min(total, max(_PROBE * threads, int(_SECONDS_A_RUN / each)))
-        )
-        setups.append(max(setup - threads * each, 0))
-    for round_ in range(rounds):
-        fastest = min((each.time for each in field_[1:] if each.seconds and each.counts), default=np.inf)
-        for contender, setup in zip(field_, setups, strict=True):
-            if (
-                round_
-                and contender is not field_[0]
-                and not (contender.counts and contender.time < 3 * fastest)
-            ):
-                continue
-            seconds, X = timed(contender.solve, work.Y[: contender.signals], threads)
-            contender.seconds.append(setup + (seconds - setup) * total / contender.signals)
-            contender.share_right = float(np.mean(work.is_right(X)))
-    return field_
+def fastest(peers: list[Timing], group: str) -> Timing | None:
+    """The fastest peer that counts, among those whose names begin with `group`."""
+    members = (peer for peer in peers if peer.runs and peer.counts and peer.contender.name.startswith(group))
+    return min(members, key=lambda peer: peer.seconds, default=None)

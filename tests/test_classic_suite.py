@@ -18,9 +18,9 @@ NEED_UNIT_COLUMNS = {"ndrt", "ndrtp", "rht", "rhtp", "nsiht", "nshtp", "gradient
 COLUMN_BLIND = {"eiht", "nnls", "nnlr", "nnlad_lp"} | MULTIPLICATIVE
 UNSUITED = {
     "gaussian": {"eiht", "nuirls"},
-    "expander": set(),
+    "expander": {"vamp"},
     "dense_expander": set(),
-    "operator": NEED_ENTRIES,
+    "operator": NEED_ENTRIES | {"vamp"},
     "physical_units": NEED_UNIT_COLUMNS,
     "uneven_columns": METHODS.keys() - COLUMN_BLIND,
 }

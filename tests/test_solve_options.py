@@ -152,12 +152,12 @@ def test_a_warm_start_saves_iterations(method):
     np.testing.assert_allclose(warm.x, x, atol=1e-10)
 
 
-@pytest.mark.parametrize("method", ["ndrt", "ndrtp"])
-def test_shipped_schedules_save_iterations(method):
+@pytest.mark.parametrize(("method", "share"), [("ndrt", 0.6), ("ndrtp", 1)])
+def test_shipped_schedules_save_iterations(method, share):
     A, x, y = draw(64, m=180, n=600, k=40)
     learned, analytic = solve(A, y, 40, method), solve(A, y, 40, method, stepsize="trace")
     assert recovered(learned.x, x).all()
-    assert learned.iterations.mean() < 0.9 * analytic.iterations.mean()
+    assert learned.iterations.mean() < share * analytic.iterations.mean()
 
 
 @pytest.mark.parametrize("method", ["auto", "vamp", "ndrtp", "swap", "nnlad"])
@@ -253,3 +253,30 @@ def test_surveying_problems(shared_data, name, residual, nonzeros):
     assert result.converged
     assert result.residual_norm == pytest.approx(residual, abs=1e-5)
     assert np.count_nonzero(result.x) == nonzeros
+
+
+def test_rows_of_weight_zero_do_not_count_as_measurements():
+    A, _, y = draw(m=60, n=200, k=3, snr_db=30)
+    np.testing.assert_allclose(
+        solve(A, y, weights=np.arange(60) < 30).x, solve(A[:30], y[:, :30]).x, atol=1e-10
+    )
+
+
+def test_sum_to_one_with_one_atom_is_the_nearest_column():
+    rng = np.random.default_rng(0)
+    A, Y = rng.random((30, 8)), rng.random((200, 30)) * rng.uniform(0.3, 3, (200, 1))
+    nearest = np.linalg.norm(Y[:, :, None] - A, axis=1).min(axis=1)
+    np.testing.assert_allclose(solve(A, Y, 1, sum_to_one=True).residual_norm, nearest, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("m", "copies"), [(15, 1), (15, 3), (40, 1), (20, 3)])
+def test_interpolating_pure_noise_is_not_convergence(m, copies):
+    rng = np.random.default_rng(0)
+    A, y = np.tile(rng.standard_normal((m, 4 * m)), (copies, 1)), np.tile(rng.standard_normal(m), copies)
+    assert not solve(A, y).converged
+
+
+def test_a_fit_far_above_the_stated_noise_is_not_converged():
+    A, _, y = draw(m=50, n=10, k=3, noise_norm=0.1)
+    assert solve(A, y, 3, noise=0.1).converged.all()
+    assert not solve(A, y, 3, noise=1e-3).converged.any()

@@ -6,7 +6,7 @@ sweep:
   grid: {data: {k: [230]}}
   methods:
     half-normal: {solve: vamp, told_k: false, grid: {data: {k: [330, 350, 370, 390]}}}
-    flat: {solve: vamp, told_k: false, grid: {data: {magnitudes: flat, k: [210, 230, 250, 270]}}}
+    flat: {solve: vamp, told_k: false, grid: {data: {magnitudes: flat, k: [230, 250, 270, 290]}}}
     uniform: {solve: vamp, told_k: false, grid: {data: {magnitudes: uniform, k: [230, 310, 335, 360]}}}
     log-normal: {solve: vamp, told_k: false, grid: {data: {magnitudes: log_normal, k: [230, 300, 325, 350]}}}
     condition 10:

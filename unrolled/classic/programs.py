@@ -1,7 +1,8 @@
 """The convex programs behind the exact decoders. All are over z >= 0, and all remove units first."""
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy
+from scipy import sparse
 
 from unrolled.classic.pursuit import exact_nnls
 from unrolled.core.arrays import Array, Matrix, column_norms, nonzero, norms, operator, scale_columns
@@ -47,7 +48,7 @@ class _LinearProgram:
         self.misfit = np.r_[np.zeros(n), np.ones(slacks)]
 
     def minimise(self, cost: Array, limits: list[tuple[Array, float]], feasibility: float) -> Array | None:
-        answer = optimize.linprog(
+        answer = scipy.optimize.linprog(
             cost,
             A_ub=sparse.vstack([self.rows, *(sparse.csc_array(row[None]) for row, _ in limits)]),
             b_ub=np.r_[self.bounds, [bound for _, bound in limits]],

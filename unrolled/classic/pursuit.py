@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy  # loads scipy.optimize, which is slow to import, on first use
+from scipy import linalg
 from scipy.sparse.linalg import lsqr
 
 from unrolled.core.arrays import Array, Matrix, column_norms, columns, nonzero, norms, scale_columns, scatter
@@ -49,7 +50,7 @@ def _dense_nnls(B: Array, y: Array) -> Array:
             return _block_pivoting(B, y, least_squares)
         except linalg.LinAlgError:
             pass  # Lawson and Hanson's method is slower, but copes with anything.
-    return optimize.nnls(B, y, maxiter=30 * k)[0]
+    return scipy.optimize.nnls(B, y, maxiter=30 * k)[0]
 
 
 def _block_pivoting(B: Array, y: Array, least_squares: Callable[[Array], Array]) -> Array:

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import cg
 from unrolled.core.arrays import Array, Matrix, nonzero, norms, operator
 from unrolled.core.spectrum import Spectrum
 
-_CG_TOLERANCE = 1e-13
+CG_TOLERANCE = 1e-13
 
 
 def largest(scores: Array, k: int) -> Array:
@@ -34,7 +34,7 @@ def relu(u: Array) -> Array:
 
 
 def newton_direction(
-    A: Matrix, accuracy: float = _CG_TOLERANCE
+    A: Matrix, accuracy: float = CG_TOLERANCE
 ) -> tuple[Callable[[Array, float], Array], Spectrum]:
     """The map (r, eps) -> (A'A + eps I)^-1 A' r, and A's spectrum.
 

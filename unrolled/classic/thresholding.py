@@ -8,9 +8,9 @@ import numpy as np
 
 from unrolled.classic.loop import Callback, Iterates, Loop
 from unrolled.classic.pursuit import pursuit_step
-from unrolled.classic.steps import keep_largest, largest, newton_direction, relu
+from unrolled.classic.steps import CG_TOLERANCE, keep_largest, largest, newton_direction, relu
 from unrolled.core.arrays import Array
-from unrolled.core.checks import as_sparsity
+from unrolled.core.checks import as_positive, as_sparsity
 from unrolled.core.metrics import error_db
 from unrolled.core.result import Result, Status
 from unrolled.core.spectrum import Spectrum
@@ -28,6 +28,7 @@ def ndrt(
     *,
     stepsize: Any = None,
     eps: Any = None,
+    cg_tol: float = CG_TOLERANCE,
     max_iter: int | None = None,
     tol: float | None = None,
     x0: Any = None,
@@ -47,6 +48,8 @@ def ndrt(
         Default 2. The last value of a list serves all later iterations.
     eps : float or one float an iteration
         Default 0.1.
+    cg_tol : float
+        The accuracy of the conjugate gradients that give the direction when A is not an array.
     max_iter : int
         Default m, and at least the paper's 600.
     tol : float
@@ -56,7 +59,7 @@ def ndrt(
     callback : callable
         Called with each iterate.
     """
-    return _threshold("ndrt", Loop(A, y, tol), k, stepsize, eps, None, max_iter, x0, callback)
+    return _threshold("ndrt", Loop(A, y, tol), k, stepsize, eps, None, max_iter, x0, callback, cg_tol)
 
 
 def ndrtp(
@@ -66,6 +69,7 @@ def ndrtp(
     *,
     stepsize: Any = None,
     eps: Any = None,
+    cg_tol: float = CG_TOLERANCE,
     pursuit: str = "exact",
     max_iter: int | None = None,
     tol: float | None = None,
@@ -80,7 +84,7 @@ def ndrtp(
     Parameters are those of `ndrt`. The defaults are stepsize ceil((1 + sqrt(n/m))^2), eps 0.5 and 50
     iterations. `pursuit` is "exact", or "gradient_projection" for the paper's own inner solver.
     """
-    return _threshold("ndrtp", Loop(A, y, tol), k, stepsize, eps, pursuit, max_iter, x0, callback)
+    return _threshold("ndrtp", Loop(A, y, tol), k, stepsize, eps, pursuit, max_iter, x0, callback, cg_tol)
 
 
 def rht(
@@ -127,12 +131,13 @@ def _threshold(
     max_iter: int | None,
     x0: Any,
     callback: Callback | None,
+    cg_tol: float = CG_TOLERANCE,
 ) -> Result:
     A, k = loop.A, as_sparsity(k, loop.n, method)
     pursue = None if pursuit is None else pursuit_step(A, pursuit)
     direction: Callable[[Array, float], Array]
     if method in PAPER_EPS:
-        direction, spectrum = newton_direction(A)
+        direction, spectrum = newton_direction(A, as_positive(cg_tol, "cg_tol"))
     else:
         direction, spectrum = (lambda r, _: A.T @ r), Spectrum.of(A)
 

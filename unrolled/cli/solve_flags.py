@@ -16,7 +16,7 @@ _SPELLINGS = {
     r"(^|Raise |[Pp]ass )k\b": r"\1-k",
     r"(^|Lower )(keep|loss|method|noise|prune|stepsize|threads|tol|weights|x0)\b": r"\1--\2",
     r"option '(\w+)'": r"option --\1",
-    r"Its own options are: [^.]*\. ": "",
+    r"Its own options for this A are: [^.]*\. ": "",
     r"help\(unrolled\.Solver\)": "unrolled solve --help",
 }
 

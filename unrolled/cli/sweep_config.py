@@ -47,7 +47,9 @@ def differences(new: Any, old: Any, key: str = "") -> Iterator[str]:
 def _under_protocol(config: Config, overridden: Sequence[str]) -> Config:
     """An experiment describes the paper's protocol. Another is laid over it, but under the command line."""
     sweep = dataclasses.asdict(SweepSettings()) | as_mapping(config.get("sweep"), "sweep")
-    protocols = {"paper": {}, "quick": {}} | as_mapping(sweep.pop("protocols", None), "sweep.protocols")
+    protocols: Config = {"paper": {}, "quick": {}} | as_mapping(
+        sweep.pop("protocols", None), "sweep.protocols"
+    )
     name = as_choice(config.get("protocol", "quick"), "protocol", protocols)
 
     def lay(base: Config, changes: Config, prefix: str) -> None:

@@ -135,6 +135,13 @@ def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     return float(value)
 
 
+def as_flag(value: Any, name: str) -> bool:
+    """True or False. Text such as "off" would otherwise pass for true."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r}, but must be true or false.")
+    return bool(value)
+
+
 def as_choice(value: Any, name: str, choices: Collection[str]) -> str:
     """One of the given names."""
     if isinstance(value, str) and value in choices:

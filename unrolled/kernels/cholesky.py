@@ -3,8 +3,9 @@
 import numpy as np
 
 from unrolled.core.arrays import Array
-from unrolled.kernels.compiler import cholesky_in_place, kernel
-from unrolled.kernels.vectors import dot, subtract_multiple
+from unrolled.kernels.compiler import kernel
+from unrolled.kernels.simd import LANES, TILE_ROWS, subtract_tile
+from unrolled.kernels.vectors import aligned, dot, subtract_multiple
 
 
 @kernel
@@ -15,16 +16,38 @@ def _smallest_pivot(L: Array) -> float:
 
 @kernel
 def factor(H: Array, free: Array, size: int, L: Array) -> int:
-    """Factor from scratch. Returns how many leading atoms are independent enough to be in the factor."""
-    for i in range(size):
-        source, target = H[free[i]], L[i]
-        for j in range(i + 1):
-            target[j] = source[np.uint64(free[j])]
-    if size > 0 and cholesky_in_place(L, size) != 0:
-        return 0
-    for i in range(size):
-        if not L[i, i] ** 2 > _smallest_pivot(L):
-            return i
+    """Factor from scratch. Returns how many leading atoms are independent enough to be in the factor.
+
+    It works on U = L', a few rows at a time. At these sizes that is several times faster than LAPACK.
+    """
+    padded = -(-size // LANES) * LANES
+    stride = padded | LANES  # an odd number of cache lines keeps a column out of a single cache set
+    U = aligned(padded, stride, L)
+    for first in range(0, size, TILE_ROWS):
+        left = first // LANES * LANES
+        for i in range(first, first + TILE_ROWS):
+            target, atoms = U[i, left:padded], free[left : size if i < size else 0]
+            source = H[free[min(i, size - 1)]]
+            for j in range(len(atoms)):
+                target[j] = source[np.uint64(atoms[j])]
+            for j in range(len(atoms), len(target)):
+                target[j] = 0
+        for column in range(left, padded, LANES):
+            subtract_tile(U, stride, first, column)
+        for i in range(first, min(first + TILE_ROWS, size)):
+            target = U[i, left:padded]
+            for above in range(first, i):
+                subtract_multiple(target, U[above, i], U[above, left:padded], len(target))
+            if not U[i, i] > _smallest_pivot(L):
+                return i
+            scale = L.dtype.type(1) / np.sqrt(U[i, i])
+            for j in range(i - left):
+                target[j] = 0
+            for j in range(len(target)):
+                target[j] *= scale
+            row = L[i]
+            for j in range(i + 1):
+                row[j] = U[j, i]
     return size
 
 

@@ -1,4 +1,4 @@
-"""How kernels are compiled, and how they reach SciPy's BLAS and LAPACK."""
+"""How kernels are compiled, and how they reach SciPy's BLAS."""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,41 +21,20 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**_OPTIONS)(function)
 
 
-def _routine(library: str, name: str, arguments: int) -> Any:
-    # Linking by name, not by address, is what lets a kernel that calls LAPACK be cached.
+def _blas(name: str, arguments: int) -> Any:
+    # Linking by name, not by address, is what lets a kernel that calls BLAS be cached.
     symbol = f"unrolled_{name}"
-    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    binding.add_symbol(symbol, get_cython_function_address("scipy.linalg.cython_blas", name))
     return types.ExternalFunction(symbol, types.void(*[types.voidptr] * arguments))
 
 
-_PREFIX = {types.float32: "s", types.float64: "d"}
-_POTRF = {dtype: _routine("lapack", f"{prefix}potrf", 5) for dtype, prefix in _PREFIX.items()}
-_SYRK = {dtype: _routine("blas", f"{prefix}syrk", 10) for dtype, prefix in _PREFIX.items()}
-_UPPER, _TRANSPOSED = ord("U"), ord("T")
-
-
-def cholesky_in_place(L: Any, size: Any) -> Any:
-    """Factor the lower triangle of L[:size, :size]. Returns LAPACK's info. Only kernels can call this."""
-    raise NotImplementedError
+_SYRK = {types.float32: _blas("ssyrk", 10), types.float64: _blas("dsyrk", 10)}
+_UPPER, _TRANSPOSED = ord("U"), ord("T")  # Fortran's upper triangle is C's lower
 
 
 def lower_gram(rows: Any, out: Any) -> Any:
     """Write the lower triangle of rows @ rows.T to `out`. Only kernels can call this."""
     raise NotImplementedError
-
-
-@overload(cholesky_in_place)
-def _cholesky_in_place(L: Any, size: Any) -> Any:
-    potrf = _POTRF[L.dtype]
-
-    def implementation(L: Any, size: Any) -> Any:
-        ints = np.empty(3, np.int32)
-        ints[0], ints[1], ints[2] = size, L.shape[1], 0
-        flag = np.full(1, _UPPER, np.uint8)  # Fortran's upper triangle is C's lower
-        potrf(flag.ctypes, ints.ctypes, L.ctypes, ints[1:].ctypes, ints[2:].ctypes)
-        return ints[2]
-
-    return implementation
 
 
 @overload(lower_gram)

@@ -7,6 +7,7 @@ import numpy as np
 from unrolled.core.arrays import Array, nonzero, norms
 from unrolled.kernels import pursuit
 from unrolled.kernels.active_set import UNLIMITED
+from unrolled.kernels.message_passing import round_gram
 from unrolled.kernels.threads import for_blocks
 
 _LARGEST_GRAM = 8192
@@ -24,33 +25,42 @@ class Dictionary:
         self.threads = threads
         self.atoms, self.scales = np.empty((self.n, self.m)), np.empty(self.n)
 
+        self.single_atoms = np.empty((self.n, self.m), np.float32)
+
         def normalise(block: slice) -> None:
             self.atoms[block] = A[:, block].T
             self.scales[block] = norms(self.atoms[block])
             self.atoms[block] /= nonzero(self.scales[block])[:, None]
+            self.single_atoms[block] = self.atoms[block]
 
         for_blocks(normalise, self.n, 128, threads)
         self._grams: dict[type, Array] = {}
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[type, tuple[Array, int]]:
         return Dictionary, (self.atoms.T * self.scales, self.threads)
 
     def gram(self, dtype: type) -> Array:
-        """A'A of the unit atoms, or an empty array if it would be too large."""
+        """A'A of the unit atoms, or an empty array if it would be too large. int16 is for AMP."""
         with self._lock:
             if dtype not in self._grams:
-                self._grams[dtype] = self._build_gram(dtype)
+                self._grams[dtype] = self._round_gram() if dtype is np.int16 else self._build_gram(dtype)
             return self._grams[dtype]
 
     def built_gram(self, dtype: type) -> Array:
         """The Gram matrix if it has been built, or else an empty array."""
         return self._grams.get(dtype, np.empty((0, 0), dtype))
 
+    def _round_gram(self) -> Array:
+        exact = self.gram(np.float32)
+        rounded = np.empty(exact.shape, np.int16)
+        for_blocks(lambda rows: round_gram(exact[rows], rounded[rows]), len(exact), _GRAM_BLOCK, self.threads)
+        return rounded
+
     def _build_gram(self, dtype: type) -> Array:
         size = self.n if self.n <= _LARGEST_GRAM else 0
         gram: Array = np.empty((size, size), dtype)
-        atoms: Array = self.atoms[:size].astype(dtype, copy=False)
+        atoms = self.single_atoms if dtype is np.float32 else self.atoms
 
         def fill(block: slice) -> None:
             np.matmul(atoms[block], atoms[block.start :].T, out=gram[block, block.start :])

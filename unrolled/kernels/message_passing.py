@@ -3,30 +3,40 @@
     r <- x + A'z,   x <- firm(r),   z <- y - A x + (sum of dx/dr) / m * z
 
 Only A'z is kept. With the Gram matrix at hand a step reads one of its rows for each nonzero of x, so sparse
-signals cost far less than a product with A.
+signals cost far less than a product with A. Those reads are bound by memory, so the rows are 16-bit integers.
 """
 
 import numpy as np
 
 from unrolled.core.arrays import Array
 from unrolled.kernels.compiler import kernel
-from unrolled.kernels.vectors import subtract_combination
+from unrolled.kernels.vectors import list_nonzero, subtract_combination
 
 # In deviations of r: the threshold is zero below _LOW, the identity above _HIGH, and linear between.
 _LOW, _HIGH = np.float32(2.3), np.float32(5.0)
+_SPARSE_EXTRA = 0.4
 _LIKELY, _CERTAIN = np.float32(3.0), np.float32(3.9)
 _PROGRESS = 0.97
+GRAM_UNIT = 32000
 _PATIENCE = 5
+
+
+@kernel
+def round_gram(gram: Array, out: Array) -> None:
+    for i in range(len(gram)):
+        source, target = gram[i], out[i]
+        for j in range(len(source)):
+            target[j] = np.int32(np.rint(source[j] * np.float32(GRAM_UNIT)))
 
 
 @kernel
 def pass_messages(
     gram: Array, atoms: Array, Q: Array, k: int, max_iter: int, counts: Array, iterations: Array, clear: Array
 ) -> None:
-    """Replace each row of Q = Y A by scores for its support. All floats are float32.
+    """Replace each row of Q = Y A by scores for its support. Floats are float32.
 
     `counts` gets how many scores are worth a pursuit, and `clear` whether the noise in them died away.
-    `gram` may be empty, and k may be n.
+    `gram` is A'A times GRAM_UNIT, rounded, or empty. k may be n.
     """
     n, m = atoms.shape
     x, g, r = np.empty(n, np.float32), np.empty(n, np.float32), np.empty(n, np.float32)
@@ -41,17 +51,22 @@ def pass_messages(
             certain = _count_above(r, _CERTAIN * deviation)
             iterations[row] = step
             # y has norm 1, so nonzeros are near certain ** -0.5, and the least is `certain` times smaller.
-            clear[row] = deviation * max(certain, 1) ** 1.5 < (0.2 if certain >= k else 0.01)
+            margin = 0.2 if certain >= k else 0.01
+            clear[row] = deviation < max(margin / max(certain, 1) ** 1.5, 1 / GRAM_UNIT)
             idle = 0 if deviation < _PROGRESS * least else idle + 1
             least = min(least, deviation)
             if clear[row] or idle == _PATIENCE or not deviation < 2 * least or step == max_iter:
                 counts[row] = _count_above(r, _LIKELY * deviation) if clear[row] else certain
                 break
-            onsager = np.float32(_threshold(r, deviation, x) / m)
+            # A sparse signal can afford a higher threshold, which lets fewer false atoms in.
+            low = np.float32(_LOW + (_SPARSE_EXTRA if 8 * k < m else 0))
+            onsager = np.float32(_threshold(r, low * deviation, _HIGH * deviation, x) / m)
             size = _gather(x, active, values)
             for j in range(n):
                 g[j] = q[j] + onsager * g[j]
             if len(gram):
+                for i in range(size):
+                    values[i] /= GRAM_UNIT
                 subtract_combination(g, gram, active, values, size)
             else:
                 minus_fit = np.zeros(m, np.float32)
@@ -84,9 +99,9 @@ def _count_above(r: Array, level: float) -> int:
 
 
 @kernel
-def _threshold(r: Array, deviation: float, x: Array) -> float:
+def _threshold(r: Array, low: float, high: float, x: Array) -> float:
     """Fill x = firm(r), and return the sum of dx/dr."""
-    low, high, slope = _LOW * deviation, _HIGH * deviation, _HIGH / (_HIGH - _LOW)
+    slope = high / (high - low)
     total, zero, one = np.float32(0), np.float32(0), np.float32(1)
     for j in range(len(r)):
         value = r[j]
@@ -97,10 +112,7 @@ def _threshold(r: Array, deviation: float, x: Array) -> float:
 
 @kernel
 def _gather(x: Array, active: Array, values: Array) -> int:
-    size = 0
-    for j in range(len(x)):
-        active[size] = j
-        size += x[j] > 0
+    size = list_nonzero(x, active)
     for i in range(size):
         values[i] = x[active[i]]
     return size

@@ -4,9 +4,13 @@ import numpy as np
 
 from unrolled.core.arrays import Array
 from unrolled.kernels.compiler import kernel
-from unrolled.kernels.vectors import subtract_combination
+from unrolled.kernels.simd import LANES, line_product
+from unrolled.kernels.vectors import aligned
 
 Compressed = tuple[Array, Array, Array]
+
+# What varies by lane is repeated to this length, to line up with a stretch of a flat array.
+_STRETCH = 32 * LANES
 
 
 @kernel
@@ -16,54 +20,55 @@ def halpern_steps(
     Y: Array,
     point: Array,
     anchor: Array,
-    image: Array,
     stepsizes: Array,
     ages: Array,
     steps: int,
-) -> None:
+) -> Array:
     """Repeat point <- t / (t + 1) * (2 T(point) - point) + anchor / (t + 1), with T a Chambolle-Pock step.
 
-    Signals are in columns. `point` and `anchor` hold x above w, and `image` gets the last T(point).
-    `stepsizes` has a row for x and one for w. A's two forms are each (indptr, indices, data).
+    Every array has LANES columns, one a signal. `point` and `anchor` hold x above w, and `stepsizes` has a
+    row for each. A's two forms are each (indptr, indices, data). Returns the last T(point).
     """
-    n, lanes = len(by_column[0]) - 1, Y.shape[1]
-    reflected, total, pull = np.empty((n, lanes)), np.empty(lanes), np.empty(lanes)
-    primal, dual, W = stepsizes[0], stepsizes[1], point[n:]
+    n = len(by_column[0]) - 1
+    mirror, image = aligned(len(point), LANES, point), np.empty_like(point)
+    # Elementwise work runs over flat arrays, which vectorise.
+    flat, mirrored, anchored, y = point.reshape(-1), mirror.reshape(-1), anchor.reshape(-1), Y.reshape(-1)
+    x, mirrored_x, w, mirrored_w = (
+        flat[: n * LANES],
+        mirrored[: n * LANES],
+        flat[n * LANES :],
+        mirrored[n * LANES :],
+    )
+    primal, dual, pull = np.empty(_STRETCH), np.empty(_STRETCH), np.empty(_STRETCH)
+    for i in range(_STRETCH):
+        primal[i], dual[i] = stepsizes[0, i % LANES], stepsizes[1, i % LANES]
     for step in range(steps):
-        for lane in range(lanes):
-            pull[lane] = 1 / (ages[lane] + step + 2)
-        for j in range(n):
-            for lane in range(lanes):
-                total[lane] = 0
-            _subtract_product(total, by_column, j, W)
-            x, mirror = point[j], reflected[j]
-            for lane in range(lanes):
-                moved = x[lane] + primal[lane] * total[lane]
-                total[lane] = moved if moved > 0 else 0.0
-                mirror[lane] = 2 * total[lane] - x[lane]
-            _advance(x, total, anchor[j], pull, image[j], step == steps - 1)
-        for i in range(len(Y)):
-            y, w = Y[i], W[i]
-            for lane in range(lanes):
-                total[lane] = y[lane]
-            _subtract_product(total, by_row, i, reflected)
-            for lane in range(lanes):
-                moved = w[lane] - dual[lane] * total[lane]
-                total[lane] = 1.0 if moved > 1 else -1.0 if moved < -1 else moved
-            _advance(w, total, anchor[n + i], pull, image[n + i], step == steps - 1)
+        _product(by_column, point[n:], mirror[:n])
+        for start in range(0, len(x), _STRETCH):
+            now, out = x[start : start + _STRETCH], mirrored_x[start:]
+            for i in range(len(now)):
+                moved = now[i] - primal[i] * out[i]
+                out[i] = 2 * (moved if moved > 0 else 0.0) - now[i]
+        _product(by_row, mirror[:n], mirror[n:])
+        for start in range(0, len(w), _STRETCH):
+            now, out, measured = w[start : start + _STRETCH], mirrored_w[start:], y[start:]
+            for i in range(len(now)):
+                moved = now[i] + dual[i] * (out[i] - measured[i])
+                out[i] = 2 * (1.0 if moved > 1 else -1.0 if moved < -1 else moved) - now[i]
+        if step == steps - 1:
+            for i in range(len(flat)):
+                image[i // LANES, i % LANES] = (mirrored[i] + flat[i]) / 2
+        for i in range(_STRETCH):
+            pull[i] = 1 / (ages[i % LANES] + step + 2)
+        for start in range(0, len(flat), _STRETCH):
+            now, source, goal = flat[start : start + _STRETCH], mirrored[start:], anchored[start:]
+            for i in range(len(now)):
+                now[i] = source[i] + pull[i] * (goal[i] - source[i])
+    return image
 
 
 @kernel
-def _subtract_product(total: Array, matrix: Compressed, line: int, vectors: Array) -> None:
-    start, stop = matrix[0][line], matrix[0][line + 1]
-    subtract_combination(total, vectors, matrix[1][start:stop], matrix[2][start:stop], stop - start)
-
-
-@kernel
-def _advance(point: Array, stepped: Array, anchor: Array, pull: Array, image: Array, is_last: bool) -> None:
-    for lane in range(len(point)):
-        mirror = 2 * stepped[lane] - point[lane]
-        point[lane] = mirror + pull[lane] * (anchor[lane] - mirror)
-    if is_last:
-        for lane in range(len(point)):
-            image[lane] = stepped[lane]
+def _product(matrix: Compressed, vectors: Array, out: Array) -> None:
+    pointers, indices, data = matrix
+    for line in range(len(out)):
+        line_product(out, line, indices, data, pointers[line], pointers[line + 1], vectors)

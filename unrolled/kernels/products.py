@@ -4,7 +4,7 @@ import numpy as np
 
 from unrolled.core.arrays import Array
 from unrolled.kernels.compiler import kernel
-from unrolled.kernels.vectors import subtract_combination
+from unrolled.kernels.vectors import list_nonzero, subtract_combination
 
 
 @kernel
@@ -13,10 +13,8 @@ def residuals(atoms: Array, X: Array, Y: Array) -> Array:
     R = Y.copy()
     which, weights = np.empty(X.shape[1] + 1, np.int64), np.empty(X.shape[1], R.dtype)
     for row in range(len(X)):
-        x, count = X[row], 0
-        for j in range(len(x)):
-            which[count] = j
-            count += x[j] != 0
+        x = X[row]
+        count = list_nonzero(x, which)
         for i in range(count):
             weights[i] = x[which[i]]
         subtract_combination(R[row], atoms, which, weights, count)

@@ -1,5 +1,7 @@
 """Vector operations, written as the plain loops that LLVM turns into SIMD."""
 
+import numpy as np
+
 from unrolled.core.arrays import Array
 from unrolled.kernels.compiler import kernel
 
@@ -17,18 +19,19 @@ def dot(a: Array, b: Array, size: int) -> float:
 def subtract_multiple(target: Array, factor: float, source: Array, size: int) -> None:
     """target -= factor * source, on the first `size` entries."""
     for i in range(size):
-        target[i] -= factor * source[i]
+        target[i] -= factor * target.dtype.type(source[i])
 
 
 @kernel
 def subtract_combination(target: Array, rows: Array, which: Array, weights: Array, count: int) -> None:
     """target -= the sum of weights[i] * rows[which[i]] over i < count."""
+    real = target.dtype.type
     # Four rows a pass quarter the traffic on `target` and keep four memory streams in flight.
     for i in range(0, count - 3, 4):
         a, b, c, d = rows[which[i]], rows[which[i + 1]], rows[which[i + 2]], rows[which[i + 3]]
         wa, wb, wc, wd = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
         for j in range(len(target)):
-            target[j] -= wa * a[j] + wb * b[j] + wc * c[j] + wd * d[j]
+            target[j] -= wa * real(a[j]) + wb * real(b[j]) + wc * real(c[j]) + wd * real(d[j])
     for i in range(count - count % 4, count):
         subtract_multiple(target, weights[i], rows[which[i]], len(target))
 
@@ -48,3 +51,21 @@ def correlate(rows: Array, which: Array, vector: Array, out: Array) -> None:
         out[i], out[i + 1], out[i + 2], out[i + 3] = sa, sb, sc, sd
     for i in range(count - count % 4, count):
         out[i] = dot(rows[which[i]], vector, len(vector))
+
+
+@kernel
+def list_nonzero(values: Array, out: Array) -> int:
+    """Write the positions of the nonzeros to `out`, which needs one spare slot. Returns how many."""
+    count = np.uint64(0)
+    for j in range(len(values)):
+        out[count] = j
+        count += np.uint64(values[j] != 0)  # no branch to mispredict
+    return int(np.int64(count))
+
+
+@kernel
+def aligned(rows: int, columns: int, like: Array) -> Array:
+    """An empty matrix of `like`'s dtype that starts on a cache line, so that no SIMD load straddles two."""
+    space = np.empty(rows * columns + 16, like.dtype)
+    start = -np.int64(space.ctypes.data) % 64 // like.itemsize
+    return space[start : start + rows * columns].reshape(rows, columns)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from unrolled.core.checks import as_choice, as_positive, as_sparsity
+from unrolled.core.checks import as_choice, as_flag, as_positive, as_sparsity
 from unrolled.core.errors import InputError
 from unrolled.core.stepsizes import PAPER_EPS, choose_constants
 from unrolled.nn.functional import largest_mask, pursue
@@ -92,7 +92,7 @@ class ThresholdingLayer(nn.Module):
                 self.register_buffer(f"log_{name}", None)
             else:
                 add_value(self, f"log_{name}", math.log(value), self.matrix.A, name in learned)
-        if momentum:
+        if as_flag(momentum, "momentum"):
             add_value(self, "momentum", 0.0, self.matrix.A, learnable=True)
         else:
             self.register_buffer("momentum", None)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unrolled.core.arrays import Array
-from unrolled.core.checks import as_sparsity
+from unrolled.core.checks import as_flag, as_sparsity
 from unrolled.core.errors import InputError
 from unrolled.core.stepsizes import PAPER_EPS, Score, as_schedule, choose_constants, validation_signals
 from unrolled.nn.layers import NDRTLayer, NDRTPLayer, RHTLayer, RHTPLayer, ThresholdingLayer
@@ -63,7 +63,7 @@ class ThresholdingNetwork(Network):
         stepsizes, all_eps = choose_constants(self.name, self.matrix.spectrum, k, stepsize, eps, self._score)
         has_eps = eps is not None or self.name in PAPER_EPS
         self.arguments |= {"stepsize": stepsizes.tolist(), "eps": all_eps.tolist() if has_eps else None}
-        count = 1 if tied else self.depth
+        count = 1 if as_flag(tied, "tied") else self.depth
         for each_stepsize, each_eps, each_width in zip(
             _per_layer(stepsizes, "stepsize", count),
             _per_layer(all_eps if has_eps else None, "eps", count),

@@ -6,37 +6,22 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.special import log_ndtr
 
 from unrolled.classic.message_passing import QUIETEST, RANK_CUT, as_damping
+from unrolled.core.checks import as_flag
 from unrolled.core.coherence import is_coherent, sampled_cosines
 from unrolled.core.errors import InputError
 from unrolled.core.prior import FAR_BELOW, LARGEST_SLOPE, LOG_ROOT_TWO_PI, NARROWEST, SMALLEST_RATE
+from unrolled.nn.constants import LayerConstants
 from unrolled.nn.functional import pursue
-from unrolled.nn.layers import add_value, learned_names
+from unrolled.nn.layers import learned_names
 from unrolled.nn.network import Network, layer_index
 
 Prior = tuple[Tensor, Tensor, Tensor]
 
 _WIDE_PURSUIT = 0.8
-
-
-class VAMPLayer(nn.Module):
-    """The constants of one iteration, each stored as its logarithm."""
-
-    def __init__(self, like: Tensor, damping: float, learnable: Any) -> None:
-        super().__init__()
-        start = {"stepsize": 1.0, "noise": 1.0, "odds": 1.0, "onsager": 1.0, "damping": damping}
-        self.names, learned = list(start), learned_names(learnable, start)
-        for name, value in start.items():
-            add_value(self, f"log_{name}", math.log(value), like, name in learned)
-
-    def value(self, name: str) -> Tensor:
-        return getattr(self, f"log_{name}").exp()
-
-    def schedule(self) -> dict[str, float]:
-        return {name: self.value(name).item() for name in self.names}
 
 
 class VAMP(Network):
@@ -81,9 +66,11 @@ class VAMP(Network):
         if m >= n or is_coherent(sampled_cosines(self.matrix.dictionary.atoms)):
             fault = f"is {m} x {n}" if m >= n else "has many nearly parallel columns"
             raise InputError(f"A {fault}, but VAMP needs a wide matrix that looks random. Use NDRTP instead.")
-        self.layers.extend(
-            VAMPLayer(self.A, as_damping(damping), learnable) for _ in range(1 if tied else self.depth)
-        )
+        logs = dict.fromkeys(("stepsize", "noise", "odds", "onsager"), 0.0) | {
+            "damping": math.log(as_damping(damping))
+        }
+        learned, count = learned_names(learnable, logs), 1 if as_flag(tied, "tied") else self.depth
+        self.layers.extend(LayerConstants(logs, self.A, learned) for _ in range(count))
 
     def trainable_estimate(self, y: Any, k: Any = None, depth: int | None = None) -> Tensor:
         """The posterior mean of the last layer, before the pursuit."""

@@ -16,7 +16,7 @@ from unrolled.solvers.output import Answers
 from unrolled.solvers.registry import build_method
 from unrolled.solvers.sum_to_one import SumToOne
 
-_BLOCK = 128
+_BLOCK = 256
 _ENTRIES_A_BLOCK = 2**22
 
 
@@ -60,9 +60,14 @@ class Engine:
             size = size[live]
             noise = None if noise is None else noise[live] / size
             start = None if start is None else start[live] * self.matrix.scales / size[:, None]
-            block = Block(Y[live] / size[:, None], size, tol, noise, start)
+            block = Block(np.ascontiguousarray(Y[live]) / size[:, None], size, tol, noise, start)
             fit = self.method(block)
             rows, atoms, values = self._entries(fit, block, dtype)
+            if noise is not None and "nnlad" not in fit.methods:
+                # Even the best fit has failed if it leaves far more than the stated noise.
+                fit.status[(fit.status == Status.CONVERGED) & (norms(fit.R) > 2 * block.allowance)] = (
+                    Status.STALLED
+                )
             pointers = np.searchsorted(live[rows], np.arange(count + 1))
             X = sparse.csr_array(
                 (values, atoms.astype(np.int32), pointers.astype(np.int32)), shape=(count, n)

@@ -4,10 +4,14 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from unrolled.core.arrays import Array, Matrix, column_norms, operator, scale_columns
-from unrolled.core.checks import as_real
+from unrolled.core.arrays import Array, Matrix, column_norms, operator
+from unrolled.core.checks import as_matrix, as_real
 from unrolled.core.errors import InputError
+
+# The sum outweighs any column by this much, so that the support is chosen almost as under the constraint.
+_STIFFNESS = 20.0
 
 
 class Formulation:
@@ -16,14 +20,19 @@ class Formulation:
     def __init__(self, given: Matrix, weights: Any, sum_to_one: bool, order: int) -> None:
         self.given = self.A = given
         self.order = order
-        self.row_scales = None if weights is None else _as_weights(weights, given.shape[0]) ** (1 / order)
-        if self.row_scales is not None:
-            scaled = scale_columns(given.T, self.row_scales).T
-            self.A = sparse.csc_array(scaled) if sparse.issparse(scaled) else scaled
+        self.weighting = None
+        if weights is not None:
+            scales = _as_weights(weights, given.shape[0]) ** (1 / order)
+            # Rows of weight zero go altogether, or they would count as measurements that fit.
+            self.weighting = sparse.diags_array(scales, format="csr")[np.flatnonzero(scales)]
+            weighting = (
+                aslinearoperator(self.weighting) if isinstance(given, LinearOperator) else self.weighting
+            )
+            self.A = as_matrix(weighting @ given)
         self.sum_weight = None
         if sum_to_one:
             # In the 1-norm the penalty is exact once it outweighs every column's own 1-norm.
-            margin = 2 * np.sqrt(given.shape[0]) if order == 1 else 1.0
+            margin = 2 * np.sqrt(given.shape[0]) if order == 1 else _STIFFNESS
             self.sum_weight = margin * (float(column_norms(self.A).max()) or 1.0)
             self.A = _with_constant_row(self.A, self.sum_weight)
 
@@ -32,8 +41,8 @@ class Formulation:
         return self.A is self.given
 
     def signals(self, Y: Array) -> Array:
-        if self.row_scales is not None:
-            Y = Y * self.row_scales
+        if self.weighting is not None:
+            Y = (self.weighting @ Y.T).T
         return Y if self.sum_weight is None else np.column_stack([Y, np.full(len(Y), self.sum_weight)])
 
 

@@ -48,7 +48,7 @@ class UnitMatrix:
         self.m, self.n = given.shape
         self.is_dense = isinstance(given, np.ndarray) or self.m * self.n <= _SMALL
         if self.is_dense:
-            needed = 16 * self.m * self.n + 24 * min(self.m, self.n) ** 2
+            needed = 20 * self.m * self.n + 24 * min(self.m, self.n) ** 2
             check_memory(
                 needed, f"A dense {self.m} x {self.n} matrix", "Pass A as sparse or as a LinearOperator"
             )
@@ -88,7 +88,7 @@ class UnitMatrix:
     @property
     def single_atoms(self) -> Array:
         """A' in float32."""
-        return self.derived("single_atoms", lambda: self.dictionary.atoms.astype(np.float32))
+        return self.dictionary.single_atoms
 
     @property
     def is_coherent(self) -> bool:

@@ -33,13 +33,13 @@ class AMP(Method):
 
     def prepare(self, signals: int) -> None:
         if signals * _STEPS_A_SIGNAL > self.matrix.n:
-            self.matrix.dictionary.gram(np.float32)
+            self.matrix.dictionary.gram(np.int16)
 
     def __call__(self, block: Block) -> Fit:
         matrix, count = self.matrix, len(block)
         scores = block.Y.astype(np.float32) @ matrix.single_atoms.T
         counts, iterations, clear = np.zeros(count, int), np.zeros(count, int), np.zeros(count, bool)
-        gram, k = matrix.dictionary.built_gram(np.float32), min(self.k or matrix.n, matrix.n)
+        gram, k = matrix.dictionary.built_gram(np.int16), min(self.k or matrix.n, matrix.n)
         pass_messages(gram, matrix.single_atoms, scores, k, self.max_iter, counts, iterations, clear)
         if self.k is not None:
             counts[~clear] = np.minimum(k, 2 * counts[~clear] + _SPARE)

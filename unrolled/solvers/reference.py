@@ -24,6 +24,7 @@ class Reference(Method):
         # The papers' constants assume their own ensembles.
         defaults: dict[str, Any] = {"stepsize": "trace"} if name in TRACE_MULTIPLE else {}
         defaults |= {"balance": "auto", "restart": True} if name == "nnlad" else {}
+        defaults |= {"cg_tol": 1e-3} if "cg_tol" in self.takes else {}  # a rough direction does as well
         self.options = defaults | options
         if "k" in self.takes:
             self.options["k"] = as_sparsity(k, matrix.n, name)

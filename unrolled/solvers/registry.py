@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Collection
+from difflib import get_close_matches
 from typing import Any
 
 from scipy import sparse
@@ -25,6 +26,7 @@ FAST: dict[str, type[Method]] = {
 
 # Up to this many nonzeros in A, HiGHS can finish what the compiled NNLAD leaves.
 _LARGEST_PROGRAM = 500_000
+_SHARED_OPTIONS = ("loss", "weights", "sum_to_one", "tol", "threads", "noise", "sparse", "progress")
 
 
 def build_method(method: Any, matrix: UnitMatrix, k: int | None, options: dict[str, Any]) -> Method:
@@ -44,14 +46,15 @@ def build_method(method: Any, matrix: UnitMatrix, k: int | None, options: dict[s
         if issubclass(FAST[name], Thresholding) and k is not None and k >= min(matrix.m, matrix.n):
             return NNLS(matrix, k)  # its answer never has more nonzeros, so it is the exact solution
         return FAST[name](matrix, k, **options)
-    if name not in classic.METHODS and not has_kernel:
+    if name in ("amp", "vamp", "swap") and not has_kernel:
         raise InputError(
             f"method={name!r} needs a dense A, but this one is large and is kept sparse or matrix-free. "
             "Use 'auto', 'ndrtp' or 'nnlad', or pass A as an array."
         )
     # A callback would see iterates without their units, so it is left to unrolled.classic.
     reference = set(_options_of(classic.METHODS[name])) - {"callback"} if name in classic.METHODS else set()
-    _check_options(repr(name), sorted({*fast, *reference}), options)
+    label = "'nnlad' (loss='l1')" if name == "nnlad" else repr(name)
+    _check_options(label, sorted({*fast, *reference}), options)
     return Reference(name, matrix, k, **options)
 
 
@@ -62,7 +65,7 @@ def _options_of(function: Callable[..., Any]) -> list[str]:
 
 def _check_options(method: str, known: Collection[str], options: dict[str, Any]) -> None:
     for option in options.keys() - set(known):
-        own = f"Its own options are: {', '.join(known)}." if known else "It has no options of its own."
-        raise InputError(
-            f"With this A, method {method} has no option {option!r}. {own} See help(unrolled.Solver)."
-        )
+        close = get_close_matches(option, [*known, *_SHARED_OPTIONS], n=1)
+        own = f"Its own options for this A are: {', '.join(known)}." if known else "It has none of its own."
+        hint = f"Did you mean {close[0]!r}?" if close else "help(unrolled.Solver) lists the shared ones."
+        raise InputError(f"Method {method} has no option {option!r}. {own} {hint}")

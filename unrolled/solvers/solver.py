@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from unrolled.core.arrays import Array
-from unrolled.core.checks import as_choice, as_count, as_matrix, as_real, as_start, is_single_precision
+from unrolled.core.checks import (
+    as_choice,
+    as_count,
+    as_flag,
+    as_matrix,
+    as_real,
+    as_start,
+    is_single_precision,
+)
 from unrolled.core.errors import InputError
 from unrolled.core.measurements import Measurements
 from unrolled.core.result import Result, Status, statuses
@@ -16,6 +24,8 @@ from unrolled.solvers.engine import Engine
 from unrolled.solvers.formulation import Formulation
 from unrolled.solvers.output import Answers, Destination, read_block
 from unrolled.solvers.reference import ONE_NORM
+
+_PER_CALL = {"noise", "x0", "sparse", "out", "progress"}
 
 
 class Solver:
@@ -61,13 +71,15 @@ class Solver:
         **options: Any,
     ) -> None:
         k = None if k is None else as_count(k, "k")
+        for name in options.keys() & _PER_CALL:
+            raise InputError(f"{name} belongs to the signals. Pass it to Solver.solve, not to Solver.")
         if as_choice(loss, "loss", ("l2", "l1")) == "l1" and method not in ONE_NORM:
             if method != "auto":
                 raise InputError(
                     f"loss is 'l1', which method={method!r} does not minimise. Use method='auto'."
                 )
             method = "nnlad"
-        if sum_to_one and k == 0:
+        if as_flag(sum_to_one, "sum_to_one") and k == 0:
             raise InputError("k is 0, but x cannot sum to one without a nonzero. Raise k.")
         self._tol, self._single_precision = tol, is_single_precision(A)
         formulation = Formulation(as_matrix(A), weights, sum_to_one, order=1 if method in ONE_NORM else 2)
@@ -91,7 +103,7 @@ class Solver:
             It is read a block at a time, so a memory map may be larger than memory.
         noise : float or (batch,), optional
             The Euclidean norm of e: sqrt(m) times its standard deviation. A residual this small counts as
-            converged, and without k it decides the sparsity.
+            converged, one twice as large does not, and without k it decides the sparsity. "l1" ignores it.
         x0 : (n,) or (batch, n), optional
             A warm start.
         sparse : bool
@@ -157,7 +169,7 @@ def solve(A: Any, y: Any, k: int | None = None, method: Any = "auto", **options:
     >>> solve([[1, 1], [0, 1]], [1, 3]).x
     array([0., 2.])
     """
-    per_call = {name: options.pop(name) for name in Solver.solve.__kwdefaults__ or () if name in options}
+    per_call = {name: options.pop(name) for name in _PER_CALL if name in options}
     return Solver(A, k, method, **options).solve(y, **per_call)
 
 

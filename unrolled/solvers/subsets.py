@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from unrolled.core.arrays import Array, norms
-from unrolled.core.checks import as_real
+from unrolled.core.checks import as_flag, as_real
 from unrolled.core.errors import InputError
 from unrolled.core.result import Status
 from unrolled.core.verdict import log_subsets
@@ -15,7 +15,7 @@ from unrolled.solvers.matrix import UnitMatrix
 from unrolled.solvers.method import Block, Fit, Method
 from unrolled.solvers.search import support_first
 
-# With fewer measurements, noise cannot be told from signal, so no exact fit is called overfitted.
+# With fewer measurements, noise cannot be told from signal, so an exact fit may stand.
 _FEW_MEASUREMENTS = 16
 _POOL = 1024
 
@@ -40,26 +40,28 @@ class Swap(Method):
         max_iter: int | None = None,
     ) -> None:
         super().__init__(matrix, k)
-        m, n = matrix.m, matrix.n
+        n = matrix.n
         self.nnls, self.kept = NNLS(matrix, None, max_iter=max_iter), _as_atoms(keep, n, k)
-        self.most, self.penalty = n if k is None else min(k, n), np.empty(0)
-        if k is None if prune is None else prune:
-            overfits = m <= n and m >= _FEW_MEASUREMENTS
-            self.most = max(min(self.most, m // 2 if overfits else m), len(self.kept))
-            self.penalty = size_penalty(m, n, np.arange(self.most + 1))
+        self.prunes = k is None if prune is None else as_flag(prune, "prune")
 
     def prepare(self, signals: int) -> None:
         self.nnls.prepare(signals)
 
     def __call__(self, block: Block) -> Fit:
-        m, fit = self.matrix.m, self.nnls(block)
+        m, n, fit = self.matrix.m, self.matrix.n, self.nnls(block)
         sizes, rss = np.count_nonzero(fit.X, axis=1), norms(fit.R) ** 2
-        is_done = sizes <= self.most
-        if len(self.penalty):  # an exact fit needs no pruning, unless any y would have had one
-            is_done &= (rss <= block.tol**2) & (sizes < m) & (block.allowance <= block.tol)
+        most, penalty, enough_for_any = min(self.k or n, n), np.empty(0), n + 1
+        is_done = sizes <= most
+        if self.prunes:
+            if m < n:
+                enough_for_any = len(self.matrix.eigenbasis.s)  # as many atoms as the rank fit any y
+                most = min(most, enough_for_any // 2 if enough_for_any >= _FEW_MEASUREMENTS else m)
+            most = max(most, len(self.kept))
+            penalty = size_penalty(m, n, np.arange(most + 1))
+            is_done &= (rss <= block.tol**2) & (sizes < enough_for_any) & (block.allowance <= block.tol)
         if len(rows := np.flatnonzero(~is_done)):
             part = block[rows]
-            chosen = self._search(part, fit.X[rows])
+            chosen = self._search(part, fit.X[rows], most, penalty)
             X, R = self.matrix.dictionary.pursue(part.Y, chosen.astype(np.float32), chosen.sum(axis=1))
             pruned = self.judged(part, X, R, np.zeros(len(rows), int))
             # NNLS shows how large the noise is. The atoms dropped from it must have fitted only that.
@@ -69,17 +71,18 @@ class Swap(Method):
                 4 * dropped + 4 * np.log(self.matrix.n)
             )
             pruned.status[lost_only_noise & (2 * sizes[rows] <= m)] = Status.CONVERGED
+            pruned.status[np.count_nonzero(X, axis=1) >= max(enough_for_any, 2)] = Status.STALLED
             pruned.status[fit.status[rows] == Status.MAX_ITER] = Status.MAX_ITER
             fit.replace(rows, pruned)
         fit.methods = [self.name]
         return fit
 
-    def _search(self, block: Block, X: Array) -> Array:
+    def _search(self, block: Block, X: Array, most: int, penalty: Array) -> Array:
         dictionary, m = self.matrix.dictionary, self.matrix.m
         B, chosen = block.Y @ dictionary.atoms.T, np.zeros(X.shape, bool)
         noise = np.zeros(len(block)) if block.noise is None else block.noise**2 / m
         if len(gram := dictionary.gram(np.float64)):
-            best_supports(gram, B, X, self.kept, self.most, m, self.penalty, noise, chosen)
+            best_supports(gram, B, X, self.kept, most, m, penalty, noise, chosen)
             return chosen
         # Too many atoms for a Gram matrix: each signal searches among those that correlate best.
         for row, scores in enumerate(support_first(X, B)):
@@ -90,9 +93,7 @@ class Swap(Method):
                 chosen[row, pool][None],
             )
             start, variance = X[row, pool][None], noise[row : row + 1]
-            best_supports(
-                atoms @ atoms.T, B[row, pool][None], start, kept, self.most, m, self.penalty, variance, own
-            )
+            best_supports(atoms @ atoms.T, B[row, pool][None], start, kept, most, m, penalty, variance, own)
             chosen[row, pool] = own[0]
         return chosen
 

@@ -1,13 +1,11 @@
 """The untrained network that a run starts from."""
 
-import inspect
 from typing import Any
 
 import torch
 from scipy import sparse
 
 from unrolled.core.checks import as_choice
-from unrolled.core.errors import InputError
 from unrolled.core.stepsizes import PAPER_EPS, as_schedule, tune
 from unrolled.data import Problem
 from unrolled.nn.matrix import SharedMatrix
@@ -35,10 +33,6 @@ def resolve_model(model: dict[str, Any], problem: Problem, settings: TrainerSett
 
 def untrained_network(model: dict[str, Any], problem: Problem, dtype: str) -> Network:
     """Build the network that resolved `model` settings describe, on the problem's matrix."""
-    for key, parameter in inspect.signature(NETWORKS[model["name"]]).parameters.items():
-        # On a command line "off" is text, which Python would take for true.
-        if parameter.annotation is bool and not isinstance(model.get(key, False), bool):
-            raise InputError(f"model.{key} is {model[key]!r}, but must be true or false.")
     return _build(model, _matrix(problem, dtype), problem.k)
 
 

@@ -27,8 +27,9 @@ def grouped(records: Iterable[Record], columns: Sequence[str]) -> list[tuple[dic
 def summarise(trials: Sequence[Record], axes: Sequence[str], metrics: Sequence[str]) -> list[Record]:
     """One record for each method and point.
 
-    Signals that share a matrix are not independent, so an interval counts trials: Wilson's for the success
-    rate, and Student's on the trials' means for the rest. A failed cell counts only as no success.
+    Signals that share a matrix are not independent, so intervals rest on the trials' means: Wilson's at
+    their effective sample size for the success rate, and Student's for the rest.
+    A failed cell counts only as no success.
     """
     summary: list[Record] = []
     for point, records in grouped(trials, ["method", *axes]):
@@ -37,7 +38,7 @@ def summarise(trials: Sequence[Record], axes: Sequence[str], metrics: Sequence[s
         for metric in metrics:
             values = [_values(rows, metric) for rows in by_trial]
             with np.errstate(invalid="ignore", over="ignore"):
-                figures = _interval(np.array([np.mean(own) for own in values if own]), metric)
+                figures = _interval(np.array([np.mean(own) for own in values if own]), metric, len(records))
             record |= {metric + edge: float(figure) for edge, figure in zip(EDGES, figures, strict=True)}
         summary.append(record)
     return summary
@@ -74,10 +75,13 @@ def _values(rows: Sequence[Record], metric: str) -> list[float]:
     return [value for value in values if not np.isnan(value)] if metric == "success_seconds" else values
 
 
-def _interval(means: Array, metric: str) -> tuple[float, float, float]:
+def _interval(means: Array, metric: str, signals: int) -> tuple[float, float, float]:
     count = len(means)
     mean = means.mean() if count else np.nan
     if metric == "success":
-        return mean, *wilson_interval(means.sum(), count)
+        # As many independent signals as would give the scatter that the trials show, at most all of them.
+        scatter = means.var(ddof=1) / count if count > 1 else 0.0
+        size = int(np.clip(mean * (1 - mean) / scatter, count, signals)) if scatter > 0 else signals
+        return mean, *wilson_interval(mean * size, size)
     half = stdtrit(count - 1, 0.975) * means.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
     return mean, mean - half, mean + half

@@ -1,0 +1,124 @@
+"""python -m benchmarks.scaling [PART ...]: how `solve` starts up, and how it grows with threads and size."""
+
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+from scipy import fft
+from scipy.sparse.linalg import LinearOperator
+
+import unrolled
+from benchmarks.processes import in_new_process
+from unrolled.core.metrics import relative_error
+from unrolled.data import DataSpec, Problem
+
+
+def _seconds(*runs: Callable[[], object], rounds: int = 5) -> list[float]:
+    """The median time of each run, taken in turns after one untimed round."""
+    times = []
+    for _ in range(rounds + 1):
+        for run in runs:
+            start = time.perf_counter()
+            run()
+            times.append(time.perf_counter() - start)
+    return [median(times[len(runs) + i :: len(runs)]) for i in range(len(runs))]
+
+
+def start() -> None:
+    """Importing, compiling with an empty cache, and the command with a warm one."""
+    with tempfile.TemporaryDirectory() as folder:
+        problem = Problem(DataSpec(m=30, n=60, k=4), 0)
+        np.savetxt(f"{folder}/A.csv", problem.A, delimiter=",")
+        np.savetxt(f"{folder}/y.csv", problem.draw("test", 0, 1).y[0])
+        command = (
+            f"from unrolled.cli import main; main(['solve', '{folder}/A.csv', '{folder}/y.csv', '-k', '4'])"
+        )
+        cold, *warm = (in_new_process(command, NUMBA_CACHE_DIR=f"{folder}/cache").seconds for _ in range(6))
+    imported = median(in_new_process("import unrolled").seconds for _ in range(5))
+    print(f"import unrolled: {imported:.2f} s, Python's own start included")
+    print(
+        f"unrolled solve on a small file: {median(warm):.2f} s, and {cold:.0f} s the first time, to compile"
+    )
+
+
+def threads() -> None:
+    for k in (20, 100, 200):
+        problem = Problem(DataSpec(k=k), 0)
+        A, Y = problem.A, problem.draw("test", 0, 4096).y
+        one, two = _seconds(*(lambda t=t, A=A, Y=Y, k=k: unrolled.solve(A, Y, k, threads=t) for t in (1, 2)))
+        print(f"4,096 signals, k = {k}: two threads are {one / two:.2f} times as fast as one")
+
+
+def signals() -> None:
+    problem = Problem(DataSpec(k=50), 0)
+    Y = problem.draw("test", 0, 20_480).y
+    few, many = _seconds(
+        *(lambda c=c: unrolled.solve(problem.A, Y[:c], 50) for c in (2048, 20_480)), rounds=3
+    )
+    print(f"20,480 signals take {many / few:.1f} times as long as 2,048")
+
+
+def stream() -> None:
+    """A million signals from one file to another."""
+    problem, piece = Problem(DataSpec(m=300, n=600, k=10), 0), 20_000
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(f"{folder}/A.npy", problem.A)
+        Y = np.lib.format.open_memmap(f"{folder}/Y.npy", "w+", np.float64, (1_000_000, 300))
+        for first in range(0, len(Y), piece):
+            Y[first : first + piece] = problem.draw("test", first, piece).y
+        Y.flush()
+        load = f"np.load('{folder}/A.npy'), np.load('{folder}/Y.npy', mmap_mode='r')"
+        for output in (f"out='{folder}/X.npy'", "sparse=True"):
+            run = in_new_process(f"import numpy as np, unrolled; print(unrolled.solve({load}, 10, {output}))")
+            print(f"{output.split('=')[0]}: {run.output} in {run.seconds:.0f} s, peak {run.peak_gb:.2f} GB")
+        sizes = (Path(folder, name).stat().st_size / 1e9 for name in ("Y.npy", "X.npy"))
+        print("The files hold {:.1f} GB and {:.1f} GB.".format(*sizes))
+
+
+def subsampled_dct(m: int, n: int) -> LinearOperator:
+    """The constant row and m - 1 random others."""
+    rows = np.append(0, 1 + np.random.default_rng(0).choice(n - 1, m - 1, replace=False))
+
+    def adjoint(r: np.ndarray) -> np.ndarray:
+        spectrum = np.zeros(n)
+        spectrum[rows] = r
+        return fft.idct(spectrum, norm="ortho")
+
+    return LinearOperator((m, n), lambda x: fft.dct(x, norm="ortho")[rows], adjoint, dtype=np.float64)
+
+
+def recover_large(kind: str, method: str) -> None:
+    if kind == "graph":
+        problem = Problem(DataSpec(m=100_000, n=1_000_000, k=5000, matrix="left_regular", degree=8), 0)
+    else:
+        problem = Problem(DataSpec(k=4000, n=262_144), 0, subsampled_dct(65_536, 262_144))
+    x = np.zeros(problem.spec.n)
+    rng = np.random.default_rng(1)
+    x[rng.choice(len(x), problem.k, replace=False)] = np.abs(rng.standard_normal(problem.k))
+    result = unrolled.solve(problem.A, problem.A @ x, problem.k, method)
+    print(f"{result.status} after {result.iterations} iterations, error {relative_error(result.x, x):.0e}")
+
+
+def large() -> None:
+    """Recovery with no dense A: 100,000 x 1,000,000 with k = 5,000, and 65,536 x 262,144 with k = 4,000."""
+    for kind in ("graph", "dct"):
+        for method in ("ndrtp", "ndrt", "nnlad"):
+            run = in_new_process(
+                f"from benchmarks.scaling import recover_large; recover_large({kind!r}, {method!r})"
+            )
+            print(
+                f"{kind}, {method}: {run.output}, {run.seconds:.0f} s, peak {run.peak_gb:.2f} GB", flush=True
+            )
+
+
+PARTS = {part.__name__: part for part in (start, threads, signals, stream, large)}
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(PARTS):
+        sys.exit(f"The parts are: {', '.join(PARTS)}.")
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()

@@ -1,0 +1,76 @@
+"""Matrices that must never be made dense, and installs that cannot be written to."""
+
+import os
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pylops
+import pytest
+from scipy import optimize, sparse
+
+from unrolled import InputError, solve
+from unrolled.data import DataSpec, Problem
+from unrolled.solvers import matrix
+
+
+@pytest.mark.parametrize("method", ["auto", "ndrt", "ndrtp", "nnlad"])
+def test_a_large_sparse_matrix_stays_sparse(method):
+    problem = Problem(DataSpec(m=1000, n=6000, k=25, matrix="left_regular", degree=8), 0)
+    x, y, _ = problem.draw("test", 0, 3)
+    solver = lambda: solve(problem.A, y, 25, method)  # noqa: E731
+    if method == "nnlad":
+        solver()  # compiling allocates too
+    tracemalloc.start()
+    result = solver()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1000 * 6000 * 8 / 4
+    assert result.converged.all()
+    np.testing.assert_allclose(result.x, x, atol=1e-7)
+
+
+@pytest.mark.parametrize("method", ["auto", "ndrt", "ndrtp", "nnlad", "nnls"])
+@pytest.mark.parametrize("unit", [1, 1e-12])
+def test_a_pylops_operator(method, unit):
+    n, rng = 8192, np.random.default_rng(0)
+    rows = np.append(0, 1 + rng.choice(n - 1, 1023, replace=False))
+    A = unit * pylops.Restriction(n, np.sort(rows)) @ pylops.signalprocessing.DCT(n)
+    x = np.zeros(n)
+    x[rng.choice(n, 30, replace=False)] = 1 + rng.random(30)
+    result = solve(A, A @ x, 30, method)
+    assert result.converged
+    np.testing.assert_allclose(result.x, x, atol=1e-7)
+
+
+def test_options_work_without_a_dense_matrix(monkeypatch):
+    monkeypatch.setattr(matrix, "_SMALL", 0)
+    rng = np.random.default_rng(0)
+    A, y, weights = rng.random((30, 8)), rng.random(30), rng.random(30)
+    for form in (sparse.csr_array, sparse.linalg.aslinearoperator):
+        expected = optimize.nnls(A * weights[:, None], y * weights)[0]
+        np.testing.assert_allclose(solve(form(A), y, weights=weights**2).x, expected, atol=1e-9)
+        np.testing.assert_allclose(
+            solve(form(A), y, sum_to_one=True).x, solve(A, y, sum_to_one=True).x, atol=1e-7
+        )
+        with pytest.raises(InputError, match="needs a dense A"):
+            solve(form(A), y, method="vamp")
+
+
+def test_kernels_work_with_nowhere_to_cache_them():
+    # Numba's only cache locator is then one that never applies outside IPython.
+    environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
+    code = (
+        "import numpy as np; from unrolled.kernels.vectors import dot;"
+        "print(dot(np.ones(3), np.ones(3), 3), dot.stats.cache_path)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True) == "3.0 None\n"
+
+
+def test_solving_loads_neither_torch_nor_the_training_stack():
+    code = (
+        "import sys, unrolled; assert 'numpy' not in sys.modules; unrolled.solve([[1, 1], [0, 1]], [1, 3]);"
+        "print([name for name in ('torch', 'lightning', 'hydra', 'matplotlib') if name in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
