@@ -18,6 +18,7 @@ rival_settings: {}  # where one differs, as in {lista: {trainer: {learning_rate:
 protocol: quick
 methods: null
 workers: null
+scheduler: null
 
 hydra:
   help:

@@ -1,6 +1,7 @@
 """Hydra, kept to one file: command lines go in, plain dictionaries come out."""
 
 import functools
+import multiprocessing
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -23,7 +24,7 @@ Config = dict[str, Any]
 Job = Callable[[Config, Sequence[str]], object]  # takes a config and the keys named on the command line
 
 UNSET = "???"
-SWEEP_KEYS = ("sweep", "protocol", "methods", "workers", "resume")
+SWEEP_KEYS = ("sweep", "protocol", "methods", "workers", "scheduler", "resume")
 RIVAL_KEYS = ("rivals", "rival_settings")  # of `train`, though an experiment brings them to `evaluate`
 
 # conf/ is inside the package in a wheel, and beside it in a checkout.
@@ -51,10 +52,17 @@ def launch(command: str, job: Job, arguments: Sequence[str]) -> None:
         if state.mode == RunMode.MULTIRUN:
             plain["output_dir"] = state.runtime.output_dir
             print(f"Job {state.job.num}: {' '.join(state.overrides.task)}", file=sys.stderr)
+            if multiprocessing.get_start_method(allow_none=True) == "loky":
+                # A job's own processes would inherit joblib's start method, which they do not know.
+                multiprocessing.set_start_method("spawn", force=True)
         try:
             job(plain, [override.split("=")[0].lstrip("+~") for override in state.overrides.task])
         except InputError as error:
-            raise _Refusal(str(error)) from error
+            if state.mode != RunMode.MULTIRUN:
+                raise _Refusal(str(error)) from error
+            # Hydra lets the other jobs finish, and then raises the first error.
+            print(f"Job {state.job.num} failed: {error}", file=sys.stderr)
+            raise
 
     # Hydra's parser refuses a flag between two overrides.
     arguments = sorted(map(_quoted, arguments), key=lambda argument: argument not in ("-m", "--multirun"))

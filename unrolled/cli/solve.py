@@ -67,6 +67,7 @@ def _solve(options: argparse.Namespace, data: Measurements, stream: Path | None)
         "x0": options.x0 and read_start(options.x0, data),
         "sparse": options.sparse or options.output is None,
         "out": stream,
+        "scheduler": options.scheduler,
         "progress": sys.stderr.isatty() and data.y.size * data.A.shape[1] >= _LONG_JOB,
     }
     given = {name: value for name, value in settings.items() if value is not None}

@@ -14,7 +14,7 @@ _SPELLINGS = {
     r"\bsparse=True": "--sparse",
     r"\bout='([^']*)'": r"-o \1",
     r"(^|Raise |[Pp]ass )k\b": r"\1-k",
-    r"(^|Lower )(keep|loss|method|noise|prune|stepsize|threads|tol|weights|x0)\b": r"\1--\2",
+    r"(^|Lower )(keep|loss|method|noise|prune|scheduler|stepsize|threads|tol|weights|x0)\b": r"\1--\2",
     r"option '(\w+)'": r"option --\1",
     r"Its own options for this A are: [^.]*\. ": "",
     r"help\(unrolled\.Solver\)": "unrolled solve --help",
@@ -69,6 +69,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     add("--stepsize", type=float, metavar="STEP", help="for a --method that has one")
     add("--tol", type=float, help="the relative residual that counts as an exact fit")
     add("--threads", type=int, metavar="N", help="default: OMP_NUM_THREADS, or else every core")
+    add("--scheduler", metavar="ADDRESS", help="solve on the Dask cluster at tcp://HOST:PORT")
 
     add = parser.add_argument_group("lining up A and Y").add_argument
     add("--signals-in", choices=("rows", "columns"), help="how Y holds them; for a cube, bands last or first")

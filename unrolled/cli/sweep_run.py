@@ -14,7 +14,7 @@ from unrolled.core.checks import as_count
 from unrolled.core.errors import InputError
 from unrolled.data import DataSpec
 from unrolled.evaluation.sweep.engine import complete
-from unrolled.evaluation.sweep.executors import LocalExecutor
+from unrolled.evaluation.sweep.executors import ClusterExecutor, Executor, LocalExecutor
 from unrolled.evaluation.sweep.journal import JOURNAL, Journal
 from unrolled.evaluation.sweep.plan import Plan, SweepSettings
 from unrolled.kernels.threads import thread_count
@@ -56,7 +56,7 @@ def run_sweep(
     Parameters
     ----------
     config : dict
-        Of either command. ``protocol``, ``methods`` and ``workers`` count if it has them.
+        Of either command. ``protocol``, ``methods``, ``workers`` and ``scheduler`` count if it has them.
     folder : Path
         For the results, with a config.yaml of their own. ``unrolled evaluate resume=`` continues it.
     models : mapping from label to model.pt, optional
@@ -67,11 +67,21 @@ def run_sweep(
     if (folder / JOURNAL).exists():
         raise InputError(f"{folder} already holds a sweep. Choose another folder, or pass resume={folder}")
     settings = resolved(config, overridden, dict(models or {}))
-    plan, executor = _plan(settings), _executor(config)
+    plan, executor = _plan(settings), chosen_executor(config)
     choices = {key: config.get(key) for key in _CHOICES}
     journal = Journal.start(folder, {"config": settings, "choices": choices, "sha256": _digests(plan)})
     write_config(settings, folder)
     return _finish(plan, journal, executor)
+
+
+def chosen_executor(config: Config) -> Executor:
+    """Where ``workers`` or ``scheduler`` says that the cells run."""
+    workers, scheduler = config.get("workers"), config.get("scheduler")
+    if scheduler is None:
+        return LocalExecutor(thread_count(None) if workers is None else as_count(workers, "workers", 1))
+    if workers is not None:
+        raise InputError("workers counts local processes, so it cannot go with scheduler. Leave one out.")
+    return ClusterExecutor(scheduler)
 
 
 def _resume(config: Config, overridden: Sequence[str]) -> "SweepReport":
@@ -82,12 +92,12 @@ def _resume(config: Config, overridden: Sequence[str]) -> "SweepReport":
         changed = list(differences(resolved(config, overridden, _checkpoints(config)), settings))
     else:
         saved = settings | journal.settings["choices"] | {"output_dir": config["resume"]}
-        asked = [key for key in overridden if key not in ("resume", "workers")]
+        asked = [key for key in overridden if key not in ("resume", "workers", "scheduler")]
         changed = [key for key in asked if lookup(config, key) != lookup(saved, key)]
     if changed := [key for key in changed if key != "sweep.trials"]:
         raise InputError(
             f"{', '.join(changed)} cannot change with resume: the settings come from the sweep itself, and "
-            "only workers and sweep.trials may. Pass resume= alone, or start a new sweep."
+            "only workers, scheduler and sweep.trials may. Pass resume= alone, or start a new sweep."
         )
     # An earlier resume may have gone further than the first run.
     begun = max((cell.trial + 1 for cell in journal.cells()), default=0)
@@ -97,15 +107,19 @@ def _resume(config: Config, overridden: Sequence[str]) -> "SweepReport":
     for path in differences(_digests(plan), journal.settings["sha256"]):
         raise InputError(f"{path} has changed since the sweep began. Start a new sweep.")
     write_config(settings, folder)
-    return _finish(plan, journal, _executor(config))
+    return _finish(plan, journal, chosen_executor(config))
 
 
-def _finish(plan: Plan, journal: Journal, executor: LocalExecutor) -> "SweepReport":
+def _finish(plan: Plan, journal: Journal, executor: Executor) -> "SweepReport":
     folder = journal.path.parent
+    where = f" scheduler={executor.scheduler}" if isinstance(executor, ClusterExecutor) else ""
+    advice = f"Continue with: unrolled evaluate resume={folder}{where}"
     try:
         complete(plan, journal, executor)
     except KeyboardInterrupt:
-        raise SystemExit(f"Interrupted. Continue with: unrolled evaluate resume={folder}") from None
+        raise SystemExit(f"Interrupted. {advice}") from None
+    except ConnectionError as error:
+        raise ConnectionError(f"{error} {advice}") from error
     from unrolled.evaluation.sweep.report import SweepReport  # Workers have no use for Matplotlib.
 
     report = SweepReport(plan, journal)
@@ -123,11 +137,6 @@ def _plan(settings: Config) -> Plan:
         as_given = dataclasses.asdict(spec) | {"unit_columns": False}  # each cell scales it for itself
         A = read_problem(settings | {"data": as_given}).A
     return Plan(read_section(settings, "sweep", SweepSettings), spec, settings["seed"], A)
-
-
-def _executor(config: Config) -> LocalExecutor:
-    workers = config.get("workers")
-    return LocalExecutor(thread_count(None) if workers is None else as_count(workers, "workers", 1))
 
 
 def _checkpoints(config: Config) -> dict[str, Any]:

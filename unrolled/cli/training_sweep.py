@@ -6,8 +6,7 @@ from pathlib import Path
 from unrolled.cli.config import Config
 from unrolled.cli.settings import read_section
 from unrolled.cli.sweep_config import resolved
-from unrolled.cli.sweep_run import run_sweep
-from unrolled.core.checks import as_count
+from unrolled.cli.sweep_run import chosen_executor, run_sweep
 from unrolled.core.errors import InputError
 from unrolled.data import Problem
 from unrolled.evaluation.sweep.journal import JOURNAL
@@ -26,8 +25,7 @@ class TrainingSweep:
             )
         self.config, self.folder = config, folder / SWEEP_FOLDER
         self.overridden = [key for key in overridden if key != "data.k"]  # the k to train at pins no axis
-        if config["workers"] is not None:
-            as_count(config["workers"], "workers", 1)
+        chosen_executor(config)
         settings = read_section(resolved(config, self.overridden, {}), "sweep", SweepSettings)
         Plan(settings, problem.spec, problem.seed, None if problem.spec.path is None else problem.A)
 

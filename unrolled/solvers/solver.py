@@ -1,7 +1,9 @@
 """One call from a matrix and measurements to an answer."""
 
+import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,13 +21,16 @@ from unrolled.core.checks import (
 from unrolled.core.errors import InputError
 from unrolled.core.measurements import Measurements
 from unrolled.core.result import Result, Status, statuses
-from unrolled.kernels.threads import for_blocks, thread_count
+from unrolled.kernels.threads import for_blocks, serial_blas, thread_count
 from unrolled.solvers.engine import Engine
 from unrolled.solvers.formulation import Formulation
 from unrolled.solvers.output import Answers, Destination, read_block
 from unrolled.solvers.reference import ONE_NORM
 
-_PER_CALL = {"noise", "x0", "sparse", "out", "progress"}
+_PER_CALL = {"noise", "x0", "sparse", "out", "progress", "scheduler"}
+
+_Question = Callable[[slice], tuple[Any, ...]]
+_Record = Callable[[slice, Answers], None]
 
 
 class Solver:
@@ -84,6 +89,7 @@ class Solver:
         self._tol, self._single_precision = tol, is_single_precision(A)
         formulation = Formulation(as_matrix(A), weights, sum_to_one, order=1 if method in ONE_NORM else 2)
         self._engine = Engine(formulation, k, method, options, thread_count(threads))
+        self._method, self._options = method, options
 
     def solve(
         self,
@@ -94,6 +100,7 @@ class Solver:
         sparse: bool = False,
         out: Any = None,
         progress: bool = False,
+        scheduler: str | None = None,
     ) -> Result:
         """Solve for one signal or a batch. Each signal stops by itself.
 
@@ -112,6 +119,8 @@ class Solver:
             Write x to this .npy file as it is found, and return it as a read-only memory map.
         progress : bool
             Show a progress bar.
+        scheduler : str, optional
+            The address of a Dask scheduler, such as "tcp://HOST:8786", whose workers then solve the blocks.
         """
         engine = self._engine
         m, n = engine.formulation.given.shape
@@ -138,17 +147,38 @@ class Solver:
                 residual_norm[rows], iterations[rows], status[rows], methods[rows.start] = answers[1:]
                 advance(rows.stop - rows.start)
 
-            engine.prepare(count)
-            for_blocks(
-                lambda rows: record(rows, engine.answer(*question(rows))),
-                count,
-                engine.block_size,
-                engine.matrix.threads,
-            )
+            if scheduler is None:
+                self._on_threads(count, question, record)
+            else:
+                self._on_cluster(count, question, record, scheduler)
         names = dict.fromkeys(name for start in sorted(methods) for name in methods[start])
         return measurements.result(
             destination.x, residual_norm, iterations, status, "+".join(names) or engine.method.name
         )
+
+    def _on_threads(self, count: int, question: _Question, record: _Record) -> None:
+        engine = self._engine
+        engine.prepare(count)
+        for_blocks(
+            lambda rows: record(rows, engine.answer(*question(rows))),
+            count,
+            engine.block_size,
+            engine.matrix.threads,
+        )
+
+    def _on_cluster(self, count: int, question: _Question, record: _Record, scheduler: str) -> None:
+        from unrolled.solvers.cluster import on_cluster
+
+        engine, method, size = self._engine, self._method, self._engine.block_size
+        if isinstance(method, os.PathLike) or (isinstance(method, str) and method.endswith(".pt")):
+            from unrolled.nn.model_file import load
+
+            method = load(method)  # Workers need not see this machine's files.
+        set_up = partial(_answerer, count, engine.formulation, engine.k, method, self._options)
+        blocks = (slice(start, min(start + size, count)) for start in range(0, count, size))
+        with closing(on_cluster(scheduler, set_up, ((rows, question(rows)) for rows in blocks))) as answered:
+            for rows, answers in answered:
+                record(rows, answers)
 
 
 def solve(A: Any, y: Any, k: int | None = None, method: Any = "auto", **options: Any) -> Result:
@@ -171,6 +201,15 @@ def solve(A: Any, y: Any, k: int | None = None, method: Any = "auto", **options:
     """
     per_call = {name: options.pop(name) for name in _PER_CALL if name in options}
     return Solver(A, k, method, **options).solve(y, **per_call)
+
+
+def _answerer(
+    count: int, formulation: Formulation, k: int | None, method: Any, options: dict[str, Any]
+) -> Callable[..., Answers]:
+    """A worker's `Engine.answer`. It prepares for the whole batch, as a local run does, to round alike."""
+    engine = Engine(formulation, k, method, options, threads=1)
+    engine.prepare(count)
+    return serial_blas()(engine.answer)
 
 
 def _as_noise(noise: Any, count: int) -> Array:

@@ -1,17 +1,20 @@
-"""Where cells run. Another backend, such as Dask, is one more `Executor`."""
+"""Where cells run: in processes on this machine, or on a Dask cluster."""
 
 import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 from unrolled.evaluation.sweep.plan import Cell, Plan
 from unrolled.evaluation.sweep.trial import Rows, failure, run_cell
+
+_DIED = failure("The worker died, perhaps for lack of memory.")
 
 _plan: Plan  # in a worker process: the plan that it was started with
 
@@ -49,7 +52,7 @@ class LocalExecutor:
                         rows = future.result()
                     except BrokenProcessPool:
                         worker.shutdown()
-                        rows, worker = failure("The worker died, perhaps for lack of memory."), _worker(plan)
+                        rows, worker = _DIED, _worker(plan)
                     idle.append(worker)
                     yield cell, rows
         finally:
@@ -57,9 +60,30 @@ class LocalExecutor:
                 worker.shutdown(wait=not busy, cancel_futures=True)
 
 
+class ClusterExecutor:
+    """The workers of the Dask scheduler at this address, which must answer now."""
+
+    def __init__(self, scheduler: str) -> None:
+        from unrolled.solvers.cluster import connect
+
+        connect(scheduler).close()
+        self.scheduler = scheduler
+
+    def __call__(self, plan: Plan, cells: Sequence[Cell]) -> Iterator[tuple[Cell, Rows]]:
+        from unrolled.solvers.cluster import on_cluster
+
+        return on_cluster(self.scheduler, partial(_runner, plan), ((cell, (cell,)) for cell in cells), _DIED)
+
+
+def _runner(plan: Plan) -> Callable[[Cell], Rows]:
+    return partial(run_cell, plan)
+
+
 def _worker(plan: Plan) -> ProcessPoolExecutor:
     """A process that receives the plan, and with it the user's matrix, once."""
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _adopt, (plan,))
+    worker = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _follow_parent)
+    worker.submit(_adopt, plan)  # As an argument of the start, a large plan would make workers start in turn.
+    return worker
 
 
 def _submit(worker: ProcessPoolExecutor, cell: Cell) -> Future[Rows]:
@@ -74,6 +98,9 @@ def _submit(worker: ProcessPoolExecutor, cell: Cell) -> Future[Rows]:
 def _adopt(plan: Plan) -> None:
     global _plan
     _plan = plan
+
+
+def _follow_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C is for the parent to report.
     threading.Thread(target=_end_with_parent, daemon=True).start()
 
