@@ -9,9 +9,10 @@ import numpy as np
 from rich.console import Console
 from threadpoolctl import threadpool_limits
 
+from benchmarks.data import DATA
 from benchmarks.processes import in_new_process
 from benchmarks.race import Timing, fastest, race
-from benchmarks.works import DATA, WORKS
+from benchmarks.works import WORKS
 from unrolled.evaluation.plots import COLOURS, panels
 from unrolled.evaluation.tables import text_table, write_csv
 

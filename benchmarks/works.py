@@ -1,21 +1,18 @@
 """The problems that are raced. A work's floor is one product of every signal with A'."""
 
-import os
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from scipy import optimize
 
 from benchmarks import contenders
+from benchmarks.data import usgs_library
 from benchmarks.race import Contender, Work
 from unrolled.core.metrics import recovered
 from unrolled.data import DataSpec, Problem
-from unrolled.io import read_matrix
 
 SEED = 2026
-DATA = Path(os.environ.get("UNROLLED_DATA", Path(__file__).parents[2] / "shared" / "data"))
 _PENALTIES = (2e-6, 5e-7)
 
 
@@ -75,7 +72,7 @@ def nnlad() -> Work:
 
 
 def usgs() -> Work:
-    A = read_matrix(DATA / "usgs" / "USGS_1995_Library.mat", "datalib", "3:").astype(np.float64)
+    A = usgs_library()
     Y = Problem(DataSpec(k=4, magnitudes="simplex", snr_db=40), SEED, A).draw("test", 0, 10_000).y
     least = np.array([optimize.nnls(A, y)[1] for y in Y[:500]])
 

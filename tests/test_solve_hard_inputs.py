@@ -212,3 +212,11 @@ def test_tissue_mixtures(shared_data):
     assert_is(result.x[0], optimize.nnls(A, Y.iloc[:, 0])[0])
     error = result.x / result.x.sum(axis=1, keepdims=True) - truth[Y.columns].T.to_numpy()
     assert np.sqrt(np.mean(error**2)) == pytest.approx(0.061, abs=5e-4)
+
+
+def test_dependent_columns_rounded_to_float32_give_a_tame_fit():
+    rng = np.random.default_rng(0)
+    exact, Y = rng.standard_normal((50, 2)) @ [[1, 0, -0.3], [0, 1, -0.7]], rng.standard_normal((8, 50))
+    result = solve(exact.astype(np.float32), Y.astype(np.float32))
+    expected = [np.linalg.norm(y - exact[:, :2] @ np.linalg.lstsq(exact[:, :2], y)[0]) for y in Y]
+    np.testing.assert_allclose(result.residual_norm, expected, rtol=1e-4)

@@ -26,7 +26,7 @@ def nnls(A: Any, y: Any) -> Result:
     loop = Loop(A, y)
 
     def iterates(y: Array, _: Array) -> Iterates:
-        yield exact_nnls(loop.A, y)
+        yield exact_nnls(loop.A, y, loop.scales)
         return None
 
     return loop.run("nnls", iterates, max_iter=2)

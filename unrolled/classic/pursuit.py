@@ -18,18 +18,22 @@ _SMALLEST_PIVOT = 1e-2
 
 def pursuit_step(A: Matrix, pursuit: str = "exact") -> Callable[[Array, Array], Array]:
     """The map (y, support) -> argmin |y - A z| over z >= 0 on that support."""
-    solvers = {"exact": exact_nnls, "gradient_projection": gradient_projection_nnls}
-    fit = solvers[as_choice(pursuit, "pursuit", solvers)]
+    is_exact = as_choice(pursuit, "pursuit", ("exact", "gradient_projection")) == "exact"
+    scales = column_norms(A)
 
     def pursue(y: Array, support: Array) -> Array:
-        return scatter(fit(columns(A, support), y) if len(support) else np.zeros(0), support, A.shape[1])
+        if not len(support):
+            return np.zeros(A.shape[1])
+        B = columns(A, support)
+        w = exact_nnls(B, y, scales[support]) if is_exact else gradient_projection_nnls(B, y)
+        return scatter(w, support, A.shape[1])
 
     return pursue
 
 
-def exact_nnls(B: Matrix, y: Array) -> Array:
-    """argmin |y - B w| over w >= 0, in any units. Only an array is factorised."""
-    scales, size = nonzero(column_norms(B)), nonzero(norms(y))
+def exact_nnls(B: Matrix, y: Array, scales: Array | None = None) -> Array:
+    """argmin |y - B w| over w >= 0, in any units. `scales` holds B's column norms, if they are known."""
+    scales, size = nonzero(column_norms(B) if scales is None else scales), nonzero(norms(y))
     B, y = scale_columns(B, 1 / scales), y / size
     w = _dense_nnls(B, y) if isinstance(B, np.ndarray) else _matrix_free_nnls(B, y)
     return np.where(w > _ROUNDING, w, 0) * size / scales

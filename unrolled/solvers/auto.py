@@ -20,7 +20,7 @@ from unrolled.solvers.subsets import Swap, size_penalty
 from unrolled.solvers.thresholding import NDRTP
 
 # The largest entry of white noise is about 5 times the median one.
-_PEAKY = 12.0
+_PEAKY = 7.0
 _MOST_OUTLIERS = 0.1
 
 
@@ -70,7 +70,7 @@ class Auto(Method):
         if block.start is not None and len(plan) > 1:
             stages.insert(0, self._refit_start)
         fit, waiting = stages[0](block), np.arange(len(block))
-        has_tried_l1 = np.full(len(block), self.matrix.m >= self.matrix.n or self.kept is not None)
+        has_tried_l1 = np.full(len(block), len(plan) == 1)
         for stage in [*stages[1:], None]:
             self._reject_outliers(block, fit, waiting[~has_tried_l1[waiting]], has_tried_l1)
             waiting = waiting[self._is_unexplained(fit)[waiting]]
@@ -112,7 +112,8 @@ class Auto(Method):
         rows = rows[norms(fit.R[rows]) > block.tol]
         sizes = np.abs(fit.R[rows])
         rows = rows[sizes.max(axis=1) > _PEAKY * np.median(sizes, axis=1)]
-        if len(rows):
+        # Only a nonnegative matrix makes the 1-norm fit sparse by itself.
+        if len(rows) and self.matrix.derived("is_nonnegative", lambda: self.matrix.A.min() >= 0):
             has_tried[rows] = True
             robust = self._stage(NNLAD)(block[rows])
             is_sparse = np.count_nonzero(robust.X, axis=1) <= m // 2

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from unrolled.core.arrays import Array, nonzero, norms
+from unrolled.classic.pursuit import exact_nnls
+from unrolled.core.arrays import Array, dense_columns, nonzero, norms
 from unrolled.core.result import Status, statuses
 from unrolled.core.verdict import dust_level
 from unrolled.kernels.threads import serial_blas
@@ -17,6 +18,8 @@ from unrolled.solvers.registry import build_method
 from unrolled.solvers.sum_to_one import SumToOne
 
 _BLOCK = 256
+_CANCELLING = 1e5
+_RIDGE = 3e-4
 _ENTRIES_A_BLOCK = 2**22
 
 
@@ -62,6 +65,8 @@ class Engine:
             start = None if start is None else start[live] * self.matrix.scales / size[:, None]
             block = Block(np.ascontiguousarray(Y[live]) / size[:, None], size, tol, noise, start)
             fit = self.method(block)
+            if dtype is np.float32:
+                self._undo_cancellation(fit, block)
             rows, atoms, values = self._entries(fit, block, dtype)
             if noise is not None and "nnlad" not in fit.methods:
                 # Even the best fit has failed if it leaves far more than the stated noise.
@@ -80,6 +85,17 @@ class Engine:
         if not is_valid.all():
             X = X + sparse.csr_array(np.outer(np.where(is_valid, 0, np.nan), np.ones(n)).astype(dtype))
         return Answers(X, residual_norm, iterations, status, methods)
+
+    def _undo_cancellation(self, fit: Fit, block: Block) -> None:
+        """Refit, with a slight ridge, where huge coefficients cancel each other.
+
+        They exploit the rounding in columns that are really dependent, and would not survive rounding to
+        float32 themselves.
+        """
+        for row in np.flatnonzero(fit.X.max(axis=1) > _CANCELLING):
+            support = np.flatnonzero(fit.X[row])
+            B = np.vstack([dense_columns(self.matrix.A, support), _RIDGE * np.eye(len(support))])
+            fit.X[row, support] = exact_nnls(B, np.append(block.Y[row], np.zeros(len(support))))
 
     def _entries(self, fit: Fit, block: Block, dtype: type) -> tuple[Array, Array, Array]:
         """The nonzeros to return. Dropping dust and rounding to `dtype` change x, so fit.R is renewed."""

@@ -70,7 +70,8 @@ class Swap(Method):
             lost_only_noise = norms(R) ** 2 - rss[rows] <= variance * (
                 4 * dropped + 4 * np.log(self.matrix.n)
             )
-            pruned.status[lost_only_noise & (2 * sizes[rows] <= m)] = Status.CONVERGED
+            if m >= n or self.matrix.is_coherent:  # elsewhere NNLS fits so much of the noise that it misleads
+                pruned.status[lost_only_noise & (2 * sizes[rows] <= m)] = Status.CONVERGED
             pruned.status[np.count_nonzero(X, axis=1) >= max(enough_for_any, 2)] = Status.STALLED
             pruned.status[fit.status[rows] == Status.MAX_ITER] = Status.MAX_ITER
             fit.replace(rows, pruned)
