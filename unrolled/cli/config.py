@@ -33,7 +33,7 @@ CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.par
 
 
 class _Refusal(BaseException):
-    """Carries an InputError past Hydra, which would report any Exception as a crash of the job."""
+    """Carries an error that is meant for the user past Hydra, which would report it as a crash of the job."""
 
 
 def compose(command: str, overrides: Sequence[str] = ()) -> Config:
@@ -57,9 +57,9 @@ def launch(command: str, job: Job, arguments: Sequence[str]) -> None:
                 multiprocessing.set_start_method("spawn", force=True)
         try:
             job(plain, [override.split("=")[0].lstrip("+~") for override in state.overrides.task])
-        except InputError as error:
+        except (InputError, ImportError, OSError) as error:
             if state.mode != RunMode.MULTIRUN:
-                raise _Refusal(str(error)) from error
+                raise _Refusal(error) from None
             # Hydra lets the other jobs finish, and then raises the first error.
             print(f"Job {state.job.num} failed: {error}", file=sys.stderr)
             raise
@@ -72,7 +72,8 @@ def launch(command: str, job: Job, arguments: Sequence[str]) -> None:
         with _short_errors(), env_override({"HYDRA_FULL_ERROR": "1"}):
             task()
     except _Refusal as refusal:
-        raise InputError(str(refusal)) from refusal.__cause__
+        (error,) = refusal.args
+        raise error from error.__cause__
     finally:
         sys.argv = argv
 

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
@@ -82,8 +83,25 @@ def _runner(plan: Plan) -> Callable[[Cell], Rows]:
 def _worker(plan: Plan) -> ProcessPoolExecutor:
     """A process that receives the plan, and with it the user's matrix, once."""
     worker = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _follow_parent)
-    worker.submit(_adopt, plan)  # As an argument of the start, a large plan would make workers start in turn.
+    # As an argument of the start, a large plan would make workers start in turn.
+    with _ctrl_c_deferred():
+        worker.submit(_adopt, plan)
     return worker
+
+
+@contextmanager
+def _ctrl_c_deferred() -> Iterator[None]:
+    """A process started in here inherits the block, so Ctrl-C cannot break into its imports."""
+    _block_ctrl_c(True)
+    try:
+        yield
+    finally:
+        _block_ctrl_c(False)
+
+
+def _block_ctrl_c(blocked: bool) -> None:
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_BLOCK if blocked else signal.SIG_UNBLOCK, [signal.SIGINT])
 
 
 def _submit(worker: ProcessPoolExecutor, cell: Cell) -> Future[Rows]:
@@ -102,6 +120,7 @@ def _adopt(plan: Plan) -> None:
 
 def _follow_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C is for the parent to report.
+    _block_ctrl_c(False)
     threading.Thread(target=_end_with_parent, daemon=True).start()
 
 
