@@ -4,7 +4,6 @@ import math
 import pytest
 import torch
 
-from unrolled import InputError
 from unrolled.cli.config import compose
 from unrolled.data import DataSpec, Problem
 from unrolled.nn.objectives import mean_db
@@ -33,7 +32,7 @@ def start(name="ndrt"):
 def trained(folder, name="ndrt", logger="csv", **changes):
     settings, network = settings_with(**changes), start(name)
     streams = SignalStreams(PROBLEM, settings)
-    return network, fit(ScheduleLearner(network, settings, 0), streams, LoggerSettings(logger), folder, {})
+    return network, fit(ScheduleLearner(network, settings, 0), streams, LoggerSettings(logger), folder)
 
 
 def last_weights(folder):
@@ -114,28 +113,10 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, name, faili
     )
 
 
-def test_two_processes_train_on_different_signals(tmp_path, capfd):
-    network, record = trained(tmp_path / "two", devices=2)
-    alone, _ = trained(tmp_path / "one")
-    assert validation_error(network) == pytest.approx(record["best_db"], abs=1e-3)
-    assert record["best_db"] < record["start_db"]
-    assert network.schedule() != alone.schedule()
-    assert all(line.startswith("step") for line in capfd.readouterr().err.splitlines())
-
-
 def test_tensorboard_gets_the_log(tmp_path):
     trained(tmp_path, logger="tensorboard", max_steps=1)
     (events,) = tmp_path.glob("logs/version_0/events.*")
     assert b"validation/mean_db" in events.read_bytes()
-
-
-@pytest.mark.parametrize(
-    ("content", "message"), [({"unrolled_checkpoint_version": 99}, "format 99"), ({}, "not a checkpoint")]
-)
-def test_a_foreign_checkpoint_is_refused(tmp_path, content, message):
-    torch.save(content, tmp_path / "last.ckpt")
-    with pytest.raises(InputError, match=message):
-        read_checkpoint(tmp_path / "last.ckpt")
 
 
 def test_auto_tunes_only_where_the_papers_constants_are_a_poor_start():

@@ -21,11 +21,16 @@ class Run:
 
 
 def report(
-    problem: Problem, networks: Mapping[str, Network], settings: EvaluationSettings, folder: Path
+    problem: Problem,
+    networks: Mapping[str, Network],
+    settings: EvaluationSettings,
+    folder: Path,
+    write: bool = True,
 ) -> Run:
     """Compare the networks, by label, on test signals, print the table and write the files."""
     comparison = compare(problem, networks, **dataclasses.asdict(settings))
     comparison.print()
-    comparison.write(folder)
+    if write:
+        comparison.write(folder)
     print(f"Results are in {folder}")
     return Run(folder, next(iter(networks.values())), comparison)

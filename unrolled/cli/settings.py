@@ -12,6 +12,7 @@ import numpy as np
 
 from unrolled import classic
 from unrolled.cli.config import Config
+from unrolled.cli.run_record import RECORD
 from unrolled.core.checks import as_choice, as_count, as_positive
 from unrolled.core.errors import InputError
 from unrolled.data import DataSpec, Problem, RecordedProblem
@@ -21,7 +22,7 @@ from unrolled.io.source import parse_source
 Section = TypeVar("Section")
 
 FILE_KEYS = ("path", "signals", "measurements")  # of `data`
-_RESULTS = ("config.yaml", "last.ckpt", "model.pt", "comparison.csv")
+_RESULTS = (RECORD, "config.yaml", "last.ckpt", "model.pt", "comparison.csv")
 
 
 @dataclasses.dataclass
@@ -63,11 +64,13 @@ def check_keys(given: Collection[str], known: Collection[str], prefix: str = "")
 
 
 def read_section(config: Config, group: str, schema: type[Section]) -> Section:
-    """Build the dataclass whose fields are the keys of `group`."""
+    """Build the dataclass whose fields are the keys of `group`. Its defaults complete an older config."""
     values = config[group]
     if not isinstance(values, dict):
         raise InputError(f"{group} is {values!r}, but is a group of settings. Set {group}.KEY=VALUE.")
-    check_keys(values, inspect.signature(schema).parameters, f"{group}.")
+    fields = inspect.signature(schema).parameters
+    defaulted = [key for key, field in fields.items() if field.default is not field.empty]
+    check_keys([*values, *defaulted], fields, f"{group}.")
     return schema(**values)
 
 
@@ -108,7 +111,7 @@ def unused_folder(config: Config) -> Path:
     if folder.is_file():
         raise InputError(f"output_dir={folder} is a file, but must be a folder.")
     if any((folder / name).exists() for name in _RESULTS):
-        resumable = any((folder / name).exists() for name in ("last.ckpt", "cells.jsonl"))
+        resumable = any((folder / name).exists() for name in (RECORD, "cells.jsonl"))
         advice = f", or continue it with resume={folder}" if resumable else ""
         raise InputError(
             f"output_dir={folder} already holds a run. Choose another folder, delete it{advice}."

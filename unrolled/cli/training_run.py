@@ -3,12 +3,15 @@
 import copy
 import sys
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from unrolled.cli.config import RIVAL_KEYS, SWEEP_KEYS, Config, lookup, wants_sweep, write_config
+from unrolled.cli.config import RIVAL_KEYS, SWEEP_KEYS, Config, wants_sweep, write_config
 from unrolled.cli.report import Run, report
+from unrolled.cli.resuming import MODEL, has_comparison, interruptible, resumed_config, set_results_aside
 from unrolled.cli.rivals import rival_configs
+from unrolled.cli.run_record import RECORD, RunRecord
 from unrolled.cli.settings import (
     FILE_KEYS,
     EvaluationSettings,
@@ -19,13 +22,12 @@ from unrolled.cli.settings import (
     read_section,
     unused_folder,
 )
-from unrolled.cli.training_sweep import SWEEP_FOLDER, TrainingSweep, has_sweep
-from unrolled.core.checks import as_count
+from unrolled.cli.training_sweep import TrainingSweep
 from unrolled.core.errors import InputError
 from unrolled.data import Problem
 from unrolled.evaluation.contenders import is_transferable
-from unrolled.nn.model_file import save
-from unrolled.training.checkpoints import LAST, read_checkpoint
+from unrolled.nn.model_file import load, save
+from unrolled.training.checkpoints import LAST
 from unrolled.training.data import SignalStreams
 from unrolled.training.loop import check_machine, fit
 from unrolled.training.module import ScheduleLearner
@@ -50,27 +52,12 @@ def train(config: Config, overridden: Sequence[str] = ()) -> Run:
         return _run(copy.deepcopy(config), overridden, unused_folder(config))
     folder = Path(str(config["resume"])).expanduser()
     folder = folder.parent if folder.name == LAST else folder
-    if not (folder / LAST).is_file():
-        raise InputError(f"resume={folder} has no {LAST}. Name the output_dir of a training run.")
-    checkpoint = read_checkpoint(folder / LAST)
-    saved, done = checkpoint["run"], checkpoint["global_step"]
-    resumed = saved["config"] | {"output_dir": str(folder)}
-    if "trainer.max_steps" in overridden:
-        resumed["trainer"]["max_steps"] = as_count(config["trainer"]["max_steps"], "trainer.max_steps", done)
-    for key in overridden:
-        if key != "resume" and (key == "experiment" or lookup(config, key) != lookup(resumed, key)):
-            raise InputError(
-                f"{key} cannot be set with resume: the settings come from the run itself, and only "
-                "trainer.max_steps may change. Leave it out, or start a new run."
-            )
-    for key, digest in saved["sha256"].items():
-        if file_digest(resumed, key) != digest:
-            raise InputError(
-                f"data.{key}={resumed['data'][key]} has changed since the run began. Start anew."
-            )
-    if has_sweep(folder) and resumed["trainer"]["max_steps"] > done:  # it is of the earlier model
-        (folder / SWEEP_FOLDER).rename(folder / f"{SWEEP_FOLDER}_at_step_{done}")
-    return _run(resumed, saved["overridden"], folder)
+    saved = RunRecord.read(folder)
+    resumed = resumed_config(saved, config, overridden, folder)
+    check_keys(resumed, _KEYS)
+    if resumed["trainer"]["max_steps"] != saved.config["trainer"]["max_steps"]:
+        set_results_aside(saved.config, folder)
+    return _run(resumed, saved.overridden, folder)
 
 
 class _Trainee:
@@ -87,53 +74,66 @@ class _Trainee:
         learnable = any(parameter.requires_grad for parameter in self.network.parameters())
         self.learns = learnable and self.settings.max_steps > 0
         self.label = f"{self.network.name} {'learned' if self.learns else 'untrained'}"
-        self.model_file = folder / "model.pt"
+        self.model_file = folder / MODEL
 
-    def train(self, origin: dict[str, Any]) -> dict[str, Any]:
-        """Train, or finish training, and return the metadata of the model file."""
+    def train(self, overridden: Sequence[str], sha256: dict[str, str]) -> None:
+        """Train, or finish training, and write the model file. One that is there already is final."""
+        if self.model_file.exists():
+            self.network = load(self.model_file)
+            return
+        run = RunRecord(self.config, list(overridden), sha256)
+        run.write(self.folder)
         write_config(self.config, self.folder)
-        run = origin | {"config": self.config}
-        if not self.learns:
-            return run
-        network, problem = self.network, self.problem
-        _say(f"Training {network.depth}-layer {network.name} at {problem.describe()}")
-        learner = ScheduleLearner(network, self.settings, problem.seed)
-        record = fit(learner, SignalStreams(problem, self.settings), self.logger, self.folder, run)
-        _say(_summary(record))
-        return run | {"training": record}
+        network, problem, metadata = self.network, self.problem, asdict(run)
+        if self.learns:
+            _say(f"Training {network.depth}-layer {network.name} at {problem.describe()}")
+            learner = ScheduleLearner(network, self.settings, problem.seed)
+            metadata["training"] = fit(
+                learner, SignalStreams(problem, self.settings), self.logger, self.folder
+            )
+            _say(_summary(metadata["training"]))
+        save(network, self.model_file, metadata)
 
 
 def _run(config: Config, overridden: Sequence[str], folder: Path) -> Run:
     evaluation = read_section(config, "evaluation", EvaluationSettings)
     problem = read_problem(config)
-    origin = {"sha256": _pin_files(config, problem), "overridden": list(overridden)}
+    sha256 = _pin_files(config, problem)
     sweep = TrainingSweep(config, overridden, problem, folder) if wants_sweep(config) else None
-    trainees = [_Trainee(config, problem, folder)]
-    for name, rival in rival_configs(config).items():
-        rival["output_dir"] = str(folder / name)
-        try:
-            own_folder = folder / name if (folder / LAST).exists() else unused_folder(rival)
-            trainees.append(_Trainee(rival, problem, own_folder))
-        except InputError as error:
-            raise InputError(f"In rivals, {name}: {error}") from error
-
-    for trainee in trainees:
-        try:
-            metadata = trainee.train(origin)
-        except SystemExit:  # Lightning's answer to Ctrl-C and SIGTERM, the latter with status 0
-            resumable = folder if trainees[0].learns else trainee.folder
-            raise SystemExit(f"Interrupted. Continue with: unrolled train resume={resumable}") from None
-        if not (has_sweep(folder) and trainee.model_file.exists()):  # a sweep knows its models by their bytes
-            save(trainee.network, trainee.model_file, metadata)
-    run = report(problem, {trainee.label: trainee.network for trainee in trainees}, evaluation, folder)
+    trainees = [_Trainee(config, problem, folder), *_rivals(config, problem, folder)]
+    finished = has_comparison(folder)
+    if finished:
+        _say("This run is finished, and its results stay as they are. A larger trainer.max_steps trains on.")
+    with interruptible(folder):
+        for trainee in trainees:
+            trainee.train(overridden, sha256)
+        networks = {trainee.label: trainee.network for trainee in trainees}
+        run = report(problem, networks, evaluation, folder, write=not finished)
     if sweep is not None:
         sweep.run(_sweep_models(trainees))
     return run
 
 
+def _rivals(config: Config, problem: Problem, folder: Path) -> list[_Trainee]:
+    trainees = []
+    for name, rival in rival_configs(config).items():
+        own_folder = folder / name
+        rival["output_dir"] = str(own_folder)
+        try:
+            if (folder / RECORD).exists() and (own_folder / RECORD).exists():
+                rival["model"] = RunRecord.read(own_folder).config["model"]  # the defaults may have changed
+            else:
+                unused_folder(rival)
+            trainees.append(_Trainee(rival, problem, own_folder))
+        except InputError as error:
+            raise InputError(f"In rivals, {name}: {error}") from error
+    return trainees
+
+
 def _pin_files(config: Config, problem: Problem) -> dict[str, str]:
     """Make the paths in `config` absolute and fingerprint the files: by a resume, either may differ."""
     data = config["data"]
+    check_keys(data, asdict(problem.spec), "data.")
     data |= {"m": problem.spec.m, "n": problem.spec.n}
     given = [key for key in FILE_KEYS if data[key] is not None]
     data |= {key: str(Path(data[key]).expanduser().resolve()) for key in given}

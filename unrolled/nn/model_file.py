@@ -2,6 +2,7 @@
 
 import os
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -54,8 +55,10 @@ def load(path: str | os.PathLike[str], A: Any = None) -> Network:
     try:
         network = build_network(contents["name"], contents["matrix"], contents["k"], **contents["arguments"])
         network.load_state_dict(contents["weights"])
-        network.metadata = contents["metadata"]
-    except (KeyError, TypeError, RuntimeError, InputError) as error:
+        network.metadata = dict(contents["metadata"])
+    except KeyError as error:
+        raise InputError(f"{path} is incomplete or damaged: it lacks {error}.") from None
+    except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{path} is damaged, or comes from a newer release: {error}") from None
     return (network if A is None else network.bind(A)).eval()
 
@@ -65,15 +68,16 @@ def read_torch_file(path: str | os.PathLike[str]) -> dict[str, Any]:
     if not Path(path).is_file():
         raise InputError(f"There is no file at {path}.")
     try:
-        with warnings.catch_warnings(action="ignore"):
-            contents = torch.load(path, map_location="cpu", weights_only=True)
+        with zipfile.ZipFile(path) as archive, warnings.catch_warnings(action="ignore"):
+            whole = archive.testzip() is None  # torch reads past a wrong checksum
+            contents = torch.load(path, map_location="cpu", weights_only=True) if whole else None
     except PermissionError:
         raise
     except Exception:  # a damaged archive fails in many ways, and torch's advice is to load it unsafely
         contents = None
     if not isinstance(contents, dict):
         raise InputError(
-            f"{path} cannot be read: it is truncated, was not written by unrolled, or holds more than "
-            "tensors and plain data. Nothing in it was run."
+            f"{path} cannot be read: it is truncated or damaged, was not written by unrolled, or holds "
+            "more than tensors and plain data. Nothing in it was run."
         )
     return contents

@@ -16,10 +16,12 @@ from unrolled.training.module import ScheduleLearner
 FORMAT_VERSION = 1
 LAST = "last.ckpt"
 BEST = "best.ckpt"
+_PARTS = {"epoch", "global_step", "loops", "lr_schedulers", "optimizer_states", "record", "state_dict"}
+_RECORD_PARTS = {"best_db", "best_step", "best_weights", "latest_db", "skipped_steps", "start_db"}
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
-    """Read a checkpoint. Its ``"run"`` is the description of the run that was given to `RunCheckpoints`."""
+    """Read a checkpoint, if it is whole and of a format that this release knows."""
     checkpoint = read_torch_file(path)
     version = checkpoint.get("unrolled_checkpoint_version")
     if version is None:
@@ -27,7 +29,12 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     if version != FORMAT_VERSION:
         raise InputError(
             f"{path} has checkpoint format {version}, but this unrolled reads format {FORMAT_VERSION}. "
-            "Resume it with the version that wrote it."
+            "Upgrade unrolled."
+        )
+    if missing := _PARTS - checkpoint.keys() or _RECORD_PARTS - set(checkpoint["record"]):
+        raise InputError(
+            f"{path} is incomplete: it lacks {', '.join(sorted(missing))}. "
+            f"Put a copy of {BEST} in its place, or delete it to train from the start."
         )
     return checkpoint
 
@@ -43,9 +50,8 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 class RunCheckpoints(Checkpoint):
     """After each validation, write last.ckpt, and best.ckpt if no earlier one was as good."""
 
-    def __init__(self, folder: Path, run: dict[str, Any]) -> None:
+    def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.run = run
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step == 0:
@@ -53,6 +59,8 @@ class RunCheckpoints(Checkpoint):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, ScheduleLearner)
+        for logger in trainer.loggers:
+            logger.save()  # a resumed run logs only the steps after the checkpoint
         if pl_module.record["best_step"] == trainer.global_step:
             trainer.save_checkpoint(self.folder / BEST, weights_only=False)  # False: with Adam's state
         trainer.save_checkpoint(self.folder / LAST, weights_only=False)
@@ -60,4 +68,4 @@ class RunCheckpoints(Checkpoint):
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        checkpoint.update(unrolled_checkpoint_version=FORMAT_VERSION, run=self.run)
+        checkpoint["unrolled_checkpoint_version"] = FORMAT_VERSION

@@ -68,6 +68,8 @@ class SignalStreams(LightningDataModule):
         return TrainingBatches(self.problem, self.settings, range(start, stop), self.trainer.global_rank)
 
     def val_dataloader(self) -> DataLoader:
-        # Every rank gets the same signals, so all agree on the best weights without a word between them.
-        signals = TensorDataset(*validation_batch(self.problem, self.settings))
-        return DataLoader(signals, batch_size=len(signals))
+        assert self.trainer is not None
+        rank, ranks = self.trainer.global_rank, self.trainer.world_size
+        # Not Lightning's sampler, which repeats signals to give every rank as many.
+        shard = [part[rank::ranks][None] for part in validation_batch(self.problem, self.settings)]
+        return DataLoader(TensorDataset(*shard), batch_size=None)

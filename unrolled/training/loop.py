@@ -6,13 +6,16 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch.multiprocessing.spawn import ProcessExitedException
 
 from unrolled.core.errors import InputError, require
 from unrolled.training.checkpoints import LAST, AtomicCheckpointIO, RunCheckpoints, read_checkpoint
 from unrolled.training.data import SignalStreams
 from unrolled.training.module import ScheduleLearner
+from unrolled.training.parallel import LocalDDP, can_spawn
 from unrolled.training.progress import TrainingProgress
-from unrolled.training.quiet import QuietDDP, quiet_lightning
+from unrolled.training.quiet import quiet_lightning
 from unrolled.training.settings import LoggerSettings, TrainerSettings
 
 
@@ -23,23 +26,19 @@ def check_machine(settings: TrainerSettings, logger: LoggerSettings) -> None:
             f"trainer.accelerator=cuda with trainer.devices={settings.devices} needs that many GPUs, but "
             f"torch sees {torch.cuda.device_count()}. Lower it, or use trainer.accelerator=cpu."
         )
+    if settings.devices > 1 and not can_spawn():
+        raise InputError(
+            f"trainer.devices={settings.devices} starts processes, which a worker of joblib or of a pool "
+            "cannot. Use trainer.devices=1, or run the jobs in turn: --multirun without hydra/launcher."
+        )
     if logger.name == "tensorboard":
         require("tensorboard", "tensorboard")
 
 
 def fit(
-    learner: ScheduleLearner,
-    streams: SignalStreams,
-    logger: LoggerSettings,
-    folder: Path,
-    run: dict[str, Any],
+    learner: ScheduleLearner, streams: SignalStreams, logger: LoggerSettings, folder: Path
 ) -> dict[str, Any]:
     """Train, from the last checkpoint in `folder` if it has one, and leave the best weights in the network.
-
-    Parameters
-    ----------
-    run : dict
-        Plain data to keep in every checkpoint: whatever the caller needs to set the run up again.
 
     Returns
     -------
@@ -47,22 +46,32 @@ def fit(
         `ScheduleLearner.record` without the weights.
     """
     last = folder / LAST
-    if not last.exists() or read_checkpoint(last)["global_step"] < learner.settings.max_steps:
+    if not last.exists() or _steps_done(learner, last) < learner.settings.max_steps:
         with quiet_lightning():
-            trainer = _trainer(learner.settings, _logger(logger, folder), RunCheckpoints(folder, run))
-            trainer.fit(learner, streams, ckpt_path=last if last.exists() else None, weights_only=True)
+            trainer = _trainer(learner.settings, _logger(logger, folder), RunCheckpoints(folder))
+            try:
+                trainer.fit(learner, streams, ckpt_path=last if last.exists() else None, weights_only=True)
+            except ProcessExitedException as error:
+                raise ChildProcessError(f"In DDP, {error}. The run can be resumed.") from error
     record = read_checkpoint(last)["record"]  # from the file, because DDP trains in other processes
     learner.network.load_state_dict(record.pop("best_weights"))
     return record
 
 
+def _steps_done(learner: ScheduleLearner, path: Path) -> int:
+    checkpoint = read_checkpoint(path)
+    try:
+        learner.load_state_dict(checkpoint["state_dict"])
+    except (RuntimeError, TypeError):
+        raise InputError(f"{path} holds another network than this run's. Put the run's own back.") from None
+    return checkpoint["global_step"]
+
+
 def _trainer(settings: TrainerSettings, logger: Logger, checkpoints: RunCheckpoints) -> Trainer:
-    # Spawning works from any entry point, even a sweep. The buffers (A and its SVD) never change.
-    parallel = QuietDDP(start_method="spawn", broadcast_buffers=False)
     return Trainer(
         accelerator=settings.accelerator,
         devices=settings.devices,
-        strategy=parallel if settings.devices > 1 else "auto",
+        strategy=LocalDDP() if settings.devices > 1 else "auto",
         precision="64-true" if settings.dtype == "float64" else "32-true",
         max_steps=settings.max_steps,
         reload_dataloaders_every_n_epochs=1,
@@ -72,7 +81,7 @@ def _trainer(settings: TrainerSettings, logger: Logger, checkpoints: RunCheckpoi
         log_every_n_steps=1,
         logger=logger,
         callbacks=[TrainingProgress(), checkpoints],
-        plugins=[AtomicCheckpointIO()],
+        plugins=[AtomicCheckpointIO(), LightningEnvironment()],  # one machine, even inside a Slurm job
         default_root_dir=checkpoints.folder,
         enable_progress_bar=False,
         enable_model_summary=False,

@@ -2,14 +2,13 @@
 
 import copy
 import math
-from statistics import fmean
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 
 from unrolled.nn.network import Network
-from unrolled.nn.objectives import mean_db, training_loss
+from unrolled.nn.objectives import error_db, training_loss
 from unrolled.training.data import Batch, perturbation_generator
 from unrolled.training.settings import TrainerSettings
 
@@ -44,7 +43,7 @@ class ScheduleLearner(LightningModule):
         if self.settings.overrun and depth == self.network.depth:
             depth += int(torch.randint(self.settings.overrun + 1, (), generator=generator))
         loss = training_loss(self.network, *batch, generator, depth)
-        self._log("train/mean_db", loss.item())
+        self._log("train/mean_db", self._mean_over_ranks(loss.item(), 1))
         # DDP waits for a gradient of every parameter, and some have none (the first layer's momentum).
         return loss + 0 * sum(parameter.sum() for parameter in self.parameters())
 
@@ -59,7 +58,9 @@ class ScheduleLearner(LightningModule):
     def validation_step(self, batch: Batch) -> None:
         x, y, k = batch
         depths = sorted({self.network.depth, self.network.depth + self.settings.overrun})
-        error = fmean(mean_db(self.network(y, k, depth), x).item() for depth in depths)
+        # With fewer signals than ranks, a rank has none.
+        total = sum(error_db(self.network(y, k, depth), x).sum().item() for depth in depths) if len(x) else 0
+        error = self._mean_over_ranks(total, len(x) * len(depths))
         error = math.inf if math.isnan(error) else error
         self._log("validation/mean_db", error)
         self.record["latest_db"] = error
@@ -73,6 +74,12 @@ class ScheduleLearner(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.record = checkpoint["record"]
+
+    def _mean_over_ranks(self, total: float, count: int) -> float:
+        """The same number on every rank, so all agree on the best weights."""
+        sums = torch.tensor([total, count], dtype=torch.float64, device=self.device)
+        sums = self.trainer.strategy.reduce(sums, reduce_op="sum")
+        return (sums[0] / sums[1]).item()
 
     def _hold_waiting_layers(self) -> None:
         """Hide from Adam the layers not yet reached, whose gradient is zero or, if estimated, pure noise."""

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 _LOGGERS = [logging.getLogger(f"lightning.{package}") for package in ("pytorch", "fabric")]
@@ -17,22 +16,15 @@ def quiet_lightning() -> Iterator[None]:
     levels = [logger.level for logger in _LOGGERS]
     try:
         with warnings.catch_warnings():
-            _silence()
+            silence_lightning()
             yield
     finally:
         for logger, level in zip(_LOGGERS, levels, strict=True):
             logger.setLevel(level)
 
 
-class QuietDDP(DDPStrategy):
-    """DDP whose spawned processes, which inherit no filters, are silenced too."""
-
-    def setup_distributed(self) -> None:
-        _silence()
-        super().setup_distributed()
-
-
-def _silence() -> None:
+def silence_lightning() -> None:
+    """Silence Lightning for the rest of this process."""
     for logger in _LOGGERS:
         logger.setLevel(logging.WARNING)
     warnings.simplefilter("ignore", PossibleUserWarning)
