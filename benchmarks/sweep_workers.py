@@ -24,7 +24,7 @@ TARGET = 1.7
 WORKERS = 100
 SWEEP_SIZES = (10_000, 1_000_000)  # cells
 MATRIX = (1000, 4000)
-EMPTY_TASKS = 300
+EMPTY_TASKS = 1000
 
 
 class Costs(NamedTuple):
@@ -87,9 +87,10 @@ def dask_costs() -> tuple[float, float]:
 
     from unrolled.solvers.cluster import on_cluster
 
+    # As many tasks are in flight as with WORKERS workers, so that this measures throughput, not latency.
     hidden = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(
-        n_workers=1, threads_per_worker=1, host="127.0.0.1", scheduler_kwargs=hidden
+        n_workers=1, threads_per_worker=WORKERS, host="127.0.0.1", scheduler_kwargs=hidden
     ) as cluster:
 
         def run(A: object, tasks: int) -> Iterable[object]:
@@ -103,7 +104,7 @@ def dask_costs() -> tuple[float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=20, help="about how long one worker should take")
+    parser.add_argument("--seconds", type=float, default=22, help="about how long one worker should take")
     wanted, probe = parser.parse_args().seconds, plan_of(trials=3)
     trial = seconds_each(LocalExecutor(1)(probe, probe.cells())) * len(probe.cells()) / 3
     plan = plan_of(max(round(wanted / trial), 1))

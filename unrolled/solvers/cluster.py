@@ -64,7 +64,8 @@ def on_cluster(
     """
     with connect(scheduler) as client:
         name = _share(client, set_up)
-        waiting, labels = iter(tasks), {}
+        waiting = iter(tasks)
+        labels: dict[Any, Label] = {}
         finishing = distributed.as_completed(loop=client.loop)
         threads, counted = _threads(client), time.monotonic()
         if not threads:
