@@ -3,42 +3,52 @@
 python benchmarks/nnlad_iterations.py runs/a/model.pt
 """
 
-import math
 import sys
 
+import numpy as np
 import torch
 
 import unrolled
 from unrolled.cli.settings import read_problem
+from unrolled.core.metrics import error_db
 from unrolled.nn import NNLAD
-from unrolled.nn.objectives import mean_db
 
-SIGNALS = 32
-BALANCES = [10 ** (exponent / 2) for exponent in range(13)]
+SIGNALS = 256
+BALANCES = [1.0, 10.0, 100.0, *(10 ** (exponent / 2) for exponent in range(6, 13))]
+MEASURES = ("mean", "median", "NMSE")
+# Algorithm 1 is followed for this many times the learned depth.
+REACH = 10
+
+
+def measure(estimate: torch.Tensor, x: np.ndarray) -> list[float]:
+    """The `MEASURES` of the error, in dB."""
+    errors = error_db(estimate.numpy(), x)
+    nmse = np.average(10 ** (errors / 10), weights=np.square(x).sum(axis=1))
+    return [errors.mean(), np.median(errors), 10 * np.log10(nmse)]
 
 
 @torch.no_grad()
 def main(path: str) -> None:
     trained = unrolled.load(path)
     problem = read_problem(trained.metadata["config"]).unseen()
-    test, learned = problem.draw("test", 0, SIGNALS), trained.bind(problem.A)
-    x, depth = torch.tensor(test.x), learned.depth
-    target = mean_db(learned(test.y), x).item()
+    (x, y, _), learned = problem.draw("test", 0, SIGNALS), trained.bind(problem.A)
+    targets, depth, most = measure(learned(y), x), learned.depth, REACH * learned.depth
 
-    def iterations(balance: float, most: int) -> float:
-        iterates = NNLAD(learned.matrix, balance=balance).iterates(test.y, depth=most)
-        return next((t for t, each in enumerate(iterates, 1) if mean_db(each, x) <= target), math.inf)
+    def iterations(balance: float) -> np.ndarray:
+        iterates = NNLAD(learned.matrix, balance=balance).iterates(y, depth=most)
+        reached = np.array([measure(each, x) for each in iterates]) <= targets
+        return np.where(reached.any(axis=0), reached.argmax(axis=0) + 1, np.inf)
 
-    # The constant is chosen on the test signals themselves, which favours Algorithm 1.
-    fewest, best = min((iterations(balance, 8 * depth), balance) for balance in BALANCES)
-    print(f"learned: {target:.1f} dB in {depth} layers")
-    for label, count, most in [
-        ("published steps", iterations(1.0, 32 * depth), 32 * depth),
-        (f"best constant balance ({best:.3g})", fewest, 8 * depth),
-    ]:
-        bound = "over " if count > most else ""
-        count = min(count, most)
-        print(f"{label}: {bound}{count} iterations, {bound}{count / depth:.1f} times as many")
+    def describe(count: float) -> str:
+        return f"over {most} iterations" if count > most else f"{count:.0f} iterations, {count / depth:.1f} x"
+
+    counts = {balance: iterations(balance) for balance in BALANCES}
+    for i, name in enumerate(MEASURES):
+        # The constant is chosen on the test signals themselves, which favours Algorithm 1.
+        fewest, best = min((count[i], balance) for balance, count in counts.items())
+        print(f"{name}: {targets[i]:.1f} dB in {depth} learned layers")
+        print(f"  published steps: {describe(counts[1.0][i])}")
+        print(f"  best constant balance: {describe(fewest)}" + (f", at {best:.3g}" if fewest <= most else ""))
 
 
 if __name__ == "__main__":

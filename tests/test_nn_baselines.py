@@ -34,8 +34,8 @@ def trained(name):
 def test_exact_lista_is_ista():
     y, x = TEST.y[0], np.zeros(50)
     penalty = 0.1 * np.linalg.norm(y) * np.linalg.norm(A, axis=0) / np.sqrt(30)
-    for iterate in LISTA(A, penalty=0.1).iterates(y):
-        x = np.maximum(x + (A.T @ (y - A @ x) - penalty) / np.linalg.norm(A, 2) ** 2, 0)
+    for iterate in LISTA(A, stepsize=1.5, penalty=0.1).iterates(y):
+        x = np.maximum(x + 1.5 * (A.T @ (y - A @ x) - penalty) / np.linalg.norm(A, 2) ** 2, 0)
         np.testing.assert_allclose(iterate, x, atol=1e-12)
 
 

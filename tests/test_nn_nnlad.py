@@ -22,3 +22,21 @@ def test_exact_mode_is_algorithm_1(matrix, balance):
 
 def test_products_with_a_sparse_matrix_are_sparse():
     assert all(operator.is_sparse for operator in NNLAD(torch.eye(20))._operators())
+
+
+def test_steps_far_past_the_bound_do_not_blow_up(monkeypatch):
+    problem = Problem(
+        DataSpec(m=64, n=256, k=6, matrix="left_regular", degree=6, noise="peaky", l1_snr=10), 0
+    )
+    x, y, _ = problem.draw("test", 0, 64)
+    network = NNLAD(problem.A, balance="auto")
+    for layer in network.layers:
+        layer.log_dual.fill_(np.log(8))
+        layer.log_extrapolation.fill_(np.log(4))
+
+    def nmse():
+        return np.sum((network(y).numpy() - x) ** 2) / np.sum(x**2)
+
+    guarded = nmse()
+    monkeypatch.setattr("unrolled.nn.nnlad._LARGEST_GAIN", np.inf)
+    assert guarded < 0.1 < nmse()

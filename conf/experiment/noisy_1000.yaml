@@ -6,6 +6,13 @@ defaults:
 model:
   depth: 16
 rivals: [lista, alista]
+rival_settings:  # chosen on validation signals
+  lista:
+    model: {stepsize: 5.0, penalty: 2.0, decay: 0.8}
+    trainer: {learning_rate: 0.2}
+  alista:
+    model: {stepsize: 0.8, penalty: 2.0, decay: 0.8, selection: 0.22}
+    trainer: {learning_rate: 0.002}  # higher rates end worse
 data:
   m: 250
   n: 1000

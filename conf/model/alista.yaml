@@ -2,6 +2,7 @@
 name: alista
 depth: 16
 learnable: true
-penalty: 1.5
+stepsize: 0.7
+penalty: 2.0
 decay: 0.8
 selection: 0.26

@@ -2,5 +2,6 @@
 name: lista
 depth: 16
 learnable: true
+stepsize: 1.0  # in units of 1 / |A|^2
 penalty: 1.0
 decay: 0.8

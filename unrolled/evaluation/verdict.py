@@ -15,22 +15,24 @@ DIVERGED_DB = 100.0
 
 def best(scores: Iterable[Score]) -> Score:
     """The score with the lowest mean error, not counting differences in rounding."""
-    return min(scores, key=lambda score: _meaningful_db(score).mean())
+    return min(scores, key=lambda score: _meaningful_db(score.error_db).mean())
 
 
 def standing(score: Score, rival: Score, rival_name: str) -> str:
     """Say whether `score` is more or less accurate than `rival`, on the signals that both were given.
 
     A difference is claimed only if a paired t-test on the errors in dB finds it at the 5% level.
+    The figures are the means that were tested, and the sentence says so where limits have changed them.
     """
     count = min(len(score.error_db), len(rival.error_db))
-    gains = _meaningful_db(rival)[:count] - _meaningful_db(score)[:count]
+    sides = [side.error_db[:count] for side in (score, rival)]
+    gains = _meaningful_db(sides[1]) - _meaningful_db(sides[0])
     margin = stdtrit(count - 1, 0.975) * gains.std(ddof=1) / np.sqrt(count) if count > 1 else np.inf
     if abs(gains.mean()) <= margin:
         relation = "is not measurably different from"
     else:
         relation = "is more accurate than" if gains.mean() > 0 else "is less accurate than"
-    errors = " against ".join(_mean_error(side.error_db[:count]) for side in (score, rival))
+    errors = " against ".join(map(_mean_error, sides)) + _limits(np.concatenate(sides))
     own, other = (side.recovered[:count].sum() for side in (score, rival))
     successes = f", with {own} against {other} recovered" if own or other else ""
     own, other = (side.support[:count].mean() for side in (score, rival))
@@ -42,9 +44,18 @@ def standing(score: Score, rival: Score, rival_name: str) -> str:
     )
 
 
-def _meaningful_db(score: Score) -> np.ndarray:
-    return np.clip(score.error_db, ROUNDING_DB, DIVERGED_DB)
+def _meaningful_db(error_db: np.ndarray) -> np.ndarray:
+    return np.clip(error_db, ROUNDING_DB, DIVERGED_DB)
 
 
 def _mean_error(error_db: np.ndarray) -> str:
-    return f"{error_db.mean():.1f} dB" if np.isfinite(error_db).all() else "divergence"
+    return f"{_meaningful_db(error_db).mean():.1f} dB"
+
+
+def _limits(error_db: np.ndarray) -> str:
+    limits = [
+        (f"errors below {ROUNDING_DB:.0f} dB as {ROUNDING_DB:.0f}", error_db < ROUNDING_DB),
+        (f"divergence as {DIVERGED_DB:+.0f} dB", error_db > DIVERGED_DB),
+    ]
+    reached = " and ".join(text for text, beyond in limits if beyond.any())
+    return f" (counting {reached})" if reached else ""

@@ -15,7 +15,7 @@ from unrolled.nn.layers import add_value, learned_names
 from unrolled.nn.network import Network
 
 # Adam moves every entry by about its rate, which would swamp a matrix that was not scaled down.
-_MIXING_SCALE = 0.25
+_MIXING_SCALE = 0.04
 # Liu et al. trust 6 more entries in each layer, up to 65, at m = 250.
 _SELECTION_LAYERS = 11
 
@@ -23,10 +23,11 @@ _SELECTION_LAYERS = 11
 class _Shrinkage(Network):
     """Layers of x <- relu(x + stepsize (W'(y - A x) - penalty)), with the penalty relative to |y|."""
 
-    def _add_layers(self, penalty: float, decay: float, learned: set[str]) -> None:
+    def _add_layers(self, stepsize: float, penalty: float, decay: float, learned: set[str]) -> None:
         penalty, decay = as_positive(penalty, "penalty"), as_positive(decay, "decay")
+        log_stepsize = math.log(as_positive(stepsize, "stepsize"))
         for t in range(self.depth):
-            logs = {"stepsize": 0.0, "penalty": math.log(penalty) + t * math.log(decay)}
+            logs = {"stepsize": log_stepsize, "penalty": math.log(penalty) + t * math.log(decay)}
             self.layers.append(LayerConstants(logs, self.A, learned))
 
     def _weights(self) -> Tensor:
@@ -48,7 +49,7 @@ class _Shrinkage(Network):
 
 
 class LISTA(_Shrinkage):
-    """Learned ISTA (Gregor and LeCun, 2010) for x >= 0. Untrained, it is ISTA with the step 1 / |A|^2.
+    """Learned ISTA (Gregor and LeCun, 2010) for x >= 0. Untrained, it is ISTA.
 
         x <- relu(x + stepsize (W'(y - A x) - penalty |y| |w| / sqrt(m)))
 
@@ -63,6 +64,8 @@ class LISTA(_Shrinkage):
         Only cuts the output down to k nonzeros.
     depth : int
     learnable : bool, or the names to learn among "stepsize", "penalty" and "weights"
+    stepsize : float
+        That of every layer before training, in units of 1 / |A|^2.
     penalty, decay : float
         The first layer's penalty, and the factor from each layer's to the next.
     """
@@ -78,12 +81,13 @@ class LISTA(_Shrinkage):
         *,
         depth: int = 16,
         learnable: Any = False,
+        stepsize: float = 1.0,
         penalty: float = 1.0,
         decay: float = 1.0,
     ) -> None:
-        super().__init__(A, k, depth, learnable=learnable, penalty=penalty, decay=decay)
+        super().__init__(A, k, depth, learnable=learnable, stepsize=stepsize, penalty=penalty, decay=decay)
         learned = learned_names(learnable, ("stepsize", "penalty", "weights"))
-        self._add_layers(penalty, decay, learned)
+        self._add_layers(stepsize, penalty, decay, learned)
         add_value(self, "mixing", torch.zeros(len(self.A), len(self.A)), self.A, "weights" in learned)
 
     def bind(self, A: Any) -> Self:
@@ -112,6 +116,8 @@ class ALISTA(_Shrinkage):
     A, k, depth, penalty, decay
         As in `LISTA`.
     learnable : bool, or the names to learn among "stepsize" and "penalty"
+    stepsize : float
+        That of every layer before training. Lower it if n is many times m, where 1 can diverge.
     selection : float
         The number of entries that are not shrunk rises evenly over 11 layers to selection * m.
     """
@@ -125,13 +131,23 @@ class ALISTA(_Shrinkage):
         *,
         depth: int = 16,
         learnable: Any = False,
+        stepsize: float = 1.0,
         penalty: float = 1.0,
         decay: float = 1.0,
         selection: float = 0.26,
     ) -> None:
-        super().__init__(A, k, depth, learnable=learnable, penalty=penalty, decay=decay, selection=selection)
+        super().__init__(
+            A,
+            k,
+            depth,
+            learnable=learnable,
+            stepsize=stepsize,
+            penalty=penalty,
+            decay=decay,
+            selection=selection,
+        )
         self.selection = as_positive(selection, "selection", or_zero=True)
-        self._add_layers(penalty, decay, learned_names(learnable, ("stepsize", "penalty")))
+        self._add_layers(stepsize, penalty, decay, learned_names(learnable, ("stepsize", "penalty")))
 
     def _weights(self) -> Tensor:
         def compute() -> Tensor:

@@ -14,6 +14,9 @@ from unrolled.nn.network import Network
 
 _CONSTANTS = ("primal", "dual", "extrapolation")
 _SPARSE_UP_TO = 0.1
+# Along a direction that A stretches by s, the iteration is stable while the product of its two steps and
+# (1 + 2 extrapolation) s^2 is below 4. Algorithm 1 keeps it just below 3 in every direction.
+_LARGEST_GAIN = 3.0
 
 
 class NNLAD(Network):
@@ -23,7 +26,8 @@ class NNLAD(Network):
         x <- relu(x - primal sigma2 A'w)
 
     The three factors start at 1, where the `iterates` are those of `unrolled.classic.nnlad`. Learned steps
-    may exceed the bound that proves convergence, so they hold only for problems like those of training.
+    exceed the bound that proves convergence, so they hold only for problems like those of training. A guard,
+    which never acts on the published steps, cuts a signal's dual step to what is stable along its last move.
 
     Parameters
     ----------
@@ -59,12 +63,17 @@ class NNLAD(Network):
         A, At = self.matrix.derived("products", self._operators)
         stepsize, weight = 0.99 / math.sqrt(self.matrix.spectrum.largest), self._weight(y)
         y = y.T.contiguous()  # sparse products want one signal a column
-        x = y.new_zeros(A.shape[1], y.shape[1])
+        x = previous_x = y.new_zeros(A.shape[1], y.shape[1])
         w = Ax = previous_Ax = torch.zeros_like(y)
         for layer in layers:
-            ahead = Ax + layer.value("extrapolation") * (Ax - previous_Ax)
-            w = (w + layer.value("dual") * stepsize * weight * (ahead - y)).clamp(-1, 1)
-            x = (x - At @ (layer.value("primal") * stepsize / weight * w)).relu()
+            primal, dual, extrapolation = (layer.value(name) for name in _CONSTANTS)
+            change = Ax - previous_Ax
+            gain = (
+                primal * dual * (1 + 2 * extrapolation) * (stepsize * _stretch(x - previous_x, change)) ** 2
+            )
+            dual = dual / (gain / _LARGEST_GAIN).clamp(min=1)
+            w = (w + dual * stepsize * weight * (Ax + extrapolation * change - y)).clamp(-1, 1)
+            x, previous_x = (x - At @ (primal * stepsize / weight * w)).relu(), x
             Ax, previous_Ax = A @ x, Ax
             yield x.T
 
@@ -79,3 +88,10 @@ class NNLAD(Network):
             return self.fixed_weight
         size = row_norms(y).T
         return math.sqrt(len(self.A) * self.matrix.spectrum.column_energy) / torch.where(size > 0, size, 1)
+
+
+@torch.no_grad()
+def _stretch(moves: Tensor, images: Tensor) -> Tensor:
+    """|A v| / |v| for each column v of `moves`, given A v, and 0 where nothing moved."""
+    lengths = row_norms(moves.T).T
+    return torch.where(lengths > 0, row_norms(images.T).T / lengths, 0)
