@@ -111,3 +111,9 @@ def test_solve_takes_a_network_or_its_file(tmp_path):
     np.testing.assert_allclose(result.x, shallow(y), atol=1e-12)
     with pytest.raises(InputError, match="must be a name, a network"):
         solve(A, y, method=3)
+
+
+def test_a_few_giant_entries_do_not_drown_the_rest():
+    A, x, _ = draw(k=36, magnitudes="flat")
+    x *= 1 + np.random.default_rng(0).pareto(1.0, x.shape)
+    assert recovered(solve(A, x @ A.T, method="vamp").x, x).all()

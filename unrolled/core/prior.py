@@ -17,6 +17,8 @@ LARGEST_SLOPE = 0.95
 NARROWEST = 1e-4
 # This many deviations below zero an entry is surely zero, and further down rounding takes over.
 FAR_BELOW = -8.0
+# What lies this far above the mean passes unshrunk and unseen by EM, so giants cannot drown the rest.
+FAR_ABOVE = 2.5
 LOG_ROOT_TWO_PI = 0.5 * float(np.log(2 * np.pi))
 
 
@@ -47,6 +49,8 @@ def denoise(r: Array, noise: Array, prior: Prior) -> Posterior:
     total, deviation = variance + noise, np.sqrt(variance)
     spread = np.sqrt(variance * noise / total)
     r = np.maximum(r, (FAR_BELOW * spread * total - noise * mean) / variance)
+    excess = np.maximum(r - mean - FAR_ABOVE * np.sqrt(total), 0)
+    r = r - excess
     centre = (variance * r + noise * mean) / total
     log_mass, log_prior_mass = log_ndtr(centre / spread), log_ndtr(mean / deviation)
     evidence = r**2 / (2 * noise) - (r - mean) ** 2 / (2 * total) + log_mass
@@ -63,7 +67,7 @@ def denoise(r: Array, noise: Array, prior: Prior) -> Posterior:
     prior_scatter = variance + mean * prior_first - prior_first**2
     mean = np.maximum(mean + first - prior_first, 0)
     matched = np.maximum(variance * (second - first**2) / prior_scatter, NARROWEST * second)
-    return Posterior(x, membership, slope, Prior(rate, mean, np.where(mean > 0, matched, second)))
+    return Posterior(x + excess, membership, slope, Prior(rate, mean, np.where(mean > 0, matched, second)))
 
 
 def _cut_off_mean(centre: Array, spread: Array, log_mass: Array) -> Array:

@@ -15,7 +15,7 @@ from unrolled.kernels.vectors import subtract_combination, subtract_multiple
 _EXACT = 1e-12
 _STEPS_AN_ATOM = 24
 _TENURE = 24
-_MULTIPLICATIONS_A_SEARCH = 3e8
+_MULTIPLICATIONS_A_SEARCH = 5e7
 
 
 @kernel

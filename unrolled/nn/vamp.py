@@ -13,7 +13,7 @@ from unrolled.classic.message_passing import QUIETEST, RANK_CUT, as_damping
 from unrolled.core.checks import as_flag
 from unrolled.core.coherence import is_coherent, sampled_cosines
 from unrolled.core.errors import InputError
-from unrolled.core.prior import FAR_BELOW, LARGEST_SLOPE, LOG_ROOT_TWO_PI, NARROWEST, SMALLEST_RATE
+from unrolled.core.prior import FAR_ABOVE, FAR_BELOW, LARGEST_SLOPE, LOG_ROOT_TWO_PI, NARROWEST, SMALLEST_RATE
 from unrolled.nn.constants import LayerConstants
 from unrolled.nn.functional import pursue
 from unrolled.nn.layers import learned_names
@@ -133,6 +133,8 @@ def _denoise(
     total, deviation = variance + noise, variance.sqrt()
     spread = (variance * noise / total).sqrt()
     r = r.maximum((FAR_BELOW * spread * total - noise * mean) / variance)
+    excess = (r - mean - FAR_ABOVE * total.sqrt()).relu()
+    r = r - excess
     centre = (variance * r + noise * mean) / total
     log_mass, log_prior_mass = log_ndtr(centre / spread), log_ndtr(mean / deviation)
     evidence = r**2 / (2 * noise) - (r - mean) ** 2 / (2 * total) + log_mass
@@ -151,7 +153,7 @@ def _denoise(
         prior_scatter = variance + mean * prior_first - prior_first**2
         mean = (mean + first - prior_first).relu()
         matched = (variance * (second - first**2) / prior_scatter).maximum(NARROWEST * second)
-    return x, membership, slope, (rate, mean, torch.where(mean > 0, matched, second))
+    return x + excess, membership, slope, (rate, mean, torch.where(mean > 0, matched, second))
 
 
 def _cut_off_mean(centre: Tensor, spread: Tensor, log_mass: Tensor) -> Tensor:

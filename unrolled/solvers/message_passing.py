@@ -13,7 +13,7 @@ from unrolled.solvers.method import Block, Fit, Method
 from unrolled.solvers.search import finish, settle
 
 # The variance of r, as a share of the signal's mean square, at which the pursuit can take over.
-_CLEAR = 1e-6
+_CLEAR = 1e-9
 _PROGRESS = 0.97
 _PATIENCE = 40
 _WIDEST = 0.8
@@ -101,7 +101,7 @@ class VAMP(Method):
         for _ in range(self.max_iter):
             residual = Z - P @ Vt.T
             r = P + (gain * residual) @ Vt
-            noise = np.maximum((gain - 1) * np.mean(residual**2, axis=1, keepdims=True), _CLEAR / 100)
+            noise = np.maximum((gain - 1) * np.mean(residual**2, axis=1, keepdims=True), _CLEAR / 10)
             x, membership, a, prior = denoise(r, noise, prior)
             P += self.damping * ((x - a * r) / (1 - a) - P)
 

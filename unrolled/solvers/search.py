@@ -57,11 +57,13 @@ def finish(
     dictionary, Y = matrix.dictionary, block.Y
     X, R = dictionary.pursue(Y, scores, widths, precision)
     # A search misses tiny coefficients. Once the rest is fitted, they stand out in the residual.
-    left = norms(R)
+    left, room = norms(R), _LATECOMERS
     rows = np.flatnonzero((left > block.tol) & (left < _NEARLY_EXACT))
     while len(rows):
         correlation = (R[rows] / left[rows, None]).astype(np.float32) @ matrix.single_atoms.T
-        counts = np.count_nonzero(X[rows], axis=1) + _LATECOMERS
+        sizes = np.count_nonzero(X[rows], axis=1)
+        counts = sizes + np.clip((matrix.m - sizes) // 4, _LATECOMERS, room)
+        room *= 4
         wider, rest = dictionary.pursue(Y[rows], support_first(X[rows], correlation), counts, precision)
         helped = (norms(rest) < left[rows] / 2) & (counts < matrix.m)
         rows = rows[helped]

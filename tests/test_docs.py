@@ -1,0 +1,62 @@
+"""The manual's Python samples run, its command lines compose, and its links lead somewhere."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import unrolled
+from unrolled.cli.config import compose
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+
+
+def samples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.fixture
+def readers_folder(base, tmp_path, monkeypatch):
+    """What the samples take a reader to have: a matrix, measurements, their files and a trained model."""
+    A, _, y = base
+    monkeypatch.chdir(tmp_path)
+    genes = [f"gene {i}" for i in range(len(A))]
+    pd.DataFrame(A, genes).add_prefix("atom ").to_csv("signature.csv")
+    pd.DataFrame({"one": y, "two": 2 * y}, genes).to_excel("mixtures.xlsx", sheet_name="March")
+    unrolled.nn.save(unrolled.nn.NDRT(A, 4, depth=2), "runs/a/model.pt")
+    return {"unrolled": unrolled, "np": np, "A": A, "y": y}
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if samples(page) and page.stem != "examples"], ids=lambda page: page.stem
+)
+def test_python_samples_run(page, readers_folder):
+    for sample in samples(page):
+        exec(compile(sample, str(page), "exec"), readers_folder)
+
+
+def test_excerpts_come_from_the_examples_that_are_tested():
+    source = "".join(path.read_text() for path in (ROOT / "examples").glob("*.py"))
+    for call in re.findall(r"unrolled\.solve\(.*\)", "".join(samples(ROOT / "docs" / "examples.md"))):
+        assert call in source
+
+
+def test_command_lines_compose():
+    pattern = r"^(?:unrolled |python )(train|evaluate)(?:\.py)?\b(.*)$"
+    lines = [line for page in PAGES for line in re.findall(pattern, page.read_text(), re.MULTILINE)]
+    assert len(lines) > 10
+    for command, arguments in lines:
+        overrides = shlex.split(arguments, comments=True)
+        if not any(word.startswith("-") for word in overrides):
+            assert compose(command, overrides)["output_dir"]
+
+
+@every_page
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
