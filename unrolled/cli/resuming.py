@@ -32,7 +32,7 @@ def resumed_config(saved: RunRecord, config: Config, overridden: Sequence[str], 
                 f"{key} cannot be set with resume: the settings come from the run itself, and only "
                 "trainer.max_steps may change. Leave it out, or start a new run."
             )
-    resumed = config | own | {group: config[group] | own.get(group, {}) for group in _GROUPS}
+    resumed: Config = config | own | {group: config[group] | own.get(group, {}) for group in _GROUPS}
     resumed |= {key: config[key] for key in _PLACEMENT if key in overridden} | {"resume": None}
     if "trainer.max_steps" in overridden:
         checkpoints = [place / LAST for place in _model_folders(resumed, folder)]
