@@ -51,7 +51,7 @@ def test_command_lines_compose():
     lines = [line for page in PAGES for line in re.findall(pattern, page.read_text(), re.MULTILINE)]
     assert len(lines) > 10
     for command, arguments in lines:
-        overrides = shlex.split(arguments, comments=True)
+        overrides = shlex.split(arguments.removesuffix("\\"), comments=True)
         if not any(word.startswith("-") for word in overrides):
             assert compose(command, overrides)["output_dir"]
 

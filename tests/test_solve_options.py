@@ -280,3 +280,11 @@ def test_a_fit_far_above_the_stated_noise_is_not_converged():
     A, _, y = draw(m=50, n=10, k=3, noise_norm=0.1)
     assert solve(A, y, 3, noise=0.1).converged.all()
     assert not solve(A, y, 3, noise=1e-3).converged.any()
+
+
+@pytest.mark.parametrize("strong", [100, 10_000])
+@pytest.mark.parametrize("k", [None, 36])
+def test_weak_entries_beside_a_strong_one_are_not_taken_for_noise(strong, k):
+    A, x, _ = draw(k=36, magnitudes="flat")
+    x[np.arange(len(x)), x.argmax(axis=1)] = strong
+    np.testing.assert_allclose(solve(A, x @ A.T, k).x, x, atol=1e-7)

@@ -31,11 +31,20 @@ def round_gram(gram: Array, out: Array) -> None:
 
 @kernel
 def pass_messages(
-    gram: Array, atoms: Array, Q: Array, k: int, max_iter: int, counts: Array, iterations: Array, clear: Array
+    gram: Array,
+    atoms: Array,
+    Q: Array,
+    k: int,
+    max_iter: int,
+    counts: Array,
+    iterations: Array,
+    clear: Array,
+    lean: Array,
 ) -> None:
     """Replace each row of Q = Y A by scores for its support. Floats are float32.
 
-    `counts` gets how many scores are worth a pursuit, and `clear` whether the noise in them died away.
+    `counts` gets how many scores are worth a pursuit, and `clear` whether the noise in them died away. If it
+    did not, `lean` gets how far that noise leans to the positive side, as a sign of signal hidden in it.
     `gram` is A'A times GRAM_UNIT, rounded, or empty. k may be n.
     """
     n, m = atoms.shape
@@ -57,6 +66,7 @@ def pass_messages(
             least = min(least, deviation)
             if clear[row] or idle == _PATIENCE or not deviation < 2 * least or step == max_iter:
                 counts[row] = _count_above(r, _LIKELY * deviation) if clear[row] else certain
+                lean[row] = 0 if clear[row] else _lean(r, deviation)
                 break
             # A sparse signal can afford a higher threshold, which lets fewer false atoms in.
             low = np.float32(_LOW + (_SPARSE_EXTRA if 8 * k < m else 0))
@@ -88,6 +98,19 @@ def _observe(x: Array, g: Array, r: Array) -> np.float32:
         energy += below * below
         count = np.int32(count + (value < 0))
     return np.float32(np.sqrt(energy / max(int(count), 1)))
+
+
+@kernel
+def _lean(r: Array, deviation: float) -> float:
+    """Positive less negative energy of the entries not yet certain, in units of the noise's variance.
+
+    For true noise it is 0, with a deviation of sqrt(3 n). If all of the noise is missed signal, it is near m.
+    """
+    total = 0.0
+    for value in r:
+        if value <= _CERTAIN * deviation:
+            total += value * abs(value)
+    return total / deviation**2
 
 
 @kernel

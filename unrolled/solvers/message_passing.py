@@ -16,6 +16,8 @@ from unrolled.solvers.search import finish, settle
 _CLEAR = 1e-9
 _PROGRESS = 0.97
 _PATIENCE = 40
+_AT_REST = 6
+_FEW = 0.35
 _WIDEST = 0.8
 _SPARE = 16
 # Without the Gram matrix a signal costs about as much as this many of its rows.
@@ -30,6 +32,9 @@ class AMP(Method):
     def __init__(self, matrix: UnitMatrix, k: int | None, *, max_iter: int = 60) -> None:
         super().__init__(matrix, k)
         self.max_iter = as_count(max_iter, "max_iter", minimum=1)
+        # Weak entries beside strong ones can pass for noise. On a small matrix even their lean is lost in
+        # its scatter, so there no residual is vouched for.
+        self.most_lean = min(0.25 * matrix.m, 0.7 * matrix.m - 3 * np.sqrt(3 * matrix.n))
 
     def prepare(self, signals: int) -> None:
         if signals * _STEPS_A_SIGNAL > self.matrix.n:
@@ -39,8 +44,9 @@ class AMP(Method):
         matrix, count = self.matrix, len(block)
         scores = block.Y.astype(np.float32) @ matrix.single_atoms.T
         counts, iterations, clear = np.zeros(count, int), np.zeros(count, int), np.zeros(count, bool)
+        lean = np.zeros(count)
         gram, k = matrix.dictionary.built_gram(np.int16), min(self.k or matrix.n, matrix.n)
-        pass_messages(gram, matrix.single_atoms, scores, k, self.max_iter, counts, iterations, clear)
+        pass_messages(gram, matrix.single_atoms, scores, k, self.max_iter, counts, iterations, clear, lean)
         if self.k is not None:
             counts[~clear] = np.minimum(k, 2 * counts[~clear] + _SPARE)
         X, R = finish(
@@ -49,6 +55,9 @@ class AMP(Method):
         status = statuses(count, Status.STALLED)
         status[~clear & (iterations == self.max_iter)] = Status.MAX_ITER
         fit = self.judged(block, X, R, iterations, status)
+        could_be_noise = (norms(R) > block.allowance) & (norms(R) < 0.5) & (matrix.m < matrix.n)
+        hides_signal = could_be_noise & (lean > self.most_lean)
+        fit.status[hides_signal & (fit.status == Status.CONVERGED)] = Status.STALLED
         if not matrix.looks_independent:
             fit.status[fit.status != Status.CONVERGED] = Status.UNSUITABLE
         return fit
@@ -92,10 +101,11 @@ class VAMP(Method):
         Z = (Z / np.maximum(norms(Z), 1e-300)[:, None] * np.sqrt(len(basis.s))).astype(np.float32)
         P, prior = np.zeros((count, n), np.float32), Prior.initial(np.ones((count, 1), np.float32), 1 / gain)
         scores, probable = np.zeros_like(P), np.zeros(count, int)
-        iterations, idle, least, milestone = (
-            np.zeros(count, int),
-            np.zeros(count, int),
-            *np.full((2, count), np.inf),
+        iterations, idle = np.zeros(count, int), np.zeros(count, int)
+        least, milestone, has_restarted = (
+            np.full(count, np.inf),
+            np.full(count, np.inf),
+            np.zeros(count, bool),
         )
         rows = np.arange(count)
         for _ in range(self.max_iter):
@@ -112,6 +122,15 @@ class VAMP(Method):
             milestone[rows[progress]] = level[progress]
             idle[rows] = np.where(progress, 0, idle[rows] + 1)
             iterations[rows] += 1
+
+            # At rest on few atoms, the noise may be weak entries that a prior fitted to strong ones cannot
+            # see. So start the prior again at the noise's own scale. Only a clear gain replaces the answer.
+            again = (idle[rows] >= _AT_REST) & (gain * prior.rate[:, 0] < _FEW) & ~has_restarted[rows]
+            for old, new in zip(prior, Prior.initial(noise[again] / (gain - 1), 1 / gain), strict=True):
+                old[again] = new
+            has_restarted[rows[again]], idle[rows[again]] = True, 0
+            least[rows[again]] /= 2
+
             going = (level > _CLEAR) & (level < 1e3 * gain) & (idle[rows] < _PATIENCE)
             rows, Z, P, prior = rows[going], Z[going], P[going], Prior(*(each[going] for each in prior))
             if not len(rows):
