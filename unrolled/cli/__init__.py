@@ -21,7 +21,7 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status: 0, 2 for bad input, or 1 for a file or package problem.
+    """Run a command and return its exit status: 0, 2 for bad input, or 1 for a package or system problem.
 
     `solve` returns 3 if some signals did not converge.
 

@@ -35,7 +35,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         usage="%(prog)s A Y [-k K] [-o OUT] [options]",
         description="Find a nonnegative sparse x with y = A x + e for each signal y in Y.",
         epilog="Exit status: 0 if every signal converged, 3 if some did not (all files are still written), "
-        "2 for bad input, 1 for a problem with a file or a package.",
+        "2 for bad input, 1 for a missing package or a failure of the system.",
         allow_abbrev=False,
     )
     parser.add_argument("A", help="the matrix, one atom a column: a file, or a part such as 'a.mat:A[:,3:]'")
