@@ -11,6 +11,7 @@ Compressed = tuple[Array, Array, Array]
 
 # What varies by lane is repeated to this length, to line up with a stretch of a flat array.
 _STRETCH = 32 * LANES
+_ZERO, _ONE, _TWO = np.float32(0), np.float32(1), np.float32(2)  # plain numbers would widen the arithmetic
 
 
 @kernel
@@ -26,7 +27,7 @@ def halpern_steps(
 ) -> Array:
     """Repeat point <- t / (t + 1) * (2 T(point) - point) + anchor / (t + 1), with T a Chambolle-Pock step.
 
-    Every array has LANES columns, one a signal. `point` and `anchor` hold x above w, and `stepsizes` has a
+    Arrays are float32, with a column a lane. `point` and `anchor` hold x above w, and `stepsizes` has a
     row for each. A's two forms are each (indptr, indices, data). Returns the last T(point).
     """
     n = len(by_column[0]) - 1
@@ -39,7 +40,8 @@ def halpern_steps(
         flat[n * LANES :],
         mirrored[n * LANES :],
     )
-    primal, dual, pull = np.empty(_STRETCH), np.empty(_STRETCH), np.empty(_STRETCH)
+    spread = np.empty((3, _STRETCH), np.float32)
+    primal, dual, pull = spread[0], spread[1], spread[2]
     for i in range(_STRETCH):
         primal[i], dual[i] = stepsizes[0, i % LANES], stepsizes[1, i % LANES]
     for step in range(steps):
@@ -48,13 +50,13 @@ def halpern_steps(
             now, out = x[start : start + _STRETCH], mirrored_x[start:]
             for i in range(len(now)):
                 moved = now[i] - primal[i] * out[i]
-                out[i] = 2 * (moved if moved > 0 else 0.0) - now[i]
+                out[i] = _TWO * (moved if moved > _ZERO else _ZERO) - now[i]
         _product(by_row, mirror[:n], mirror[n:])
         for start in range(0, len(w), _STRETCH):
             now, out, measured = w[start : start + _STRETCH], mirrored_w[start:], y[start:]
             for i in range(len(now)):
                 moved = now[i] + dual[i] * (out[i] - measured[i])
-                out[i] = 2 * (1.0 if moved > 1 else -1.0 if moved < -1 else moved) - now[i]
+                out[i] = _TWO * (_ONE if moved > _ONE else -_ONE if moved < -_ONE else moved) - now[i]
         if step == steps - 1:
             for i in range(len(flat)):
                 image[i // LANES, i % LANES] = (mirrored[i] + flat[i]) / 2

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from unrolled.core.arrays import Array, dense_columns, nonzero, norms
+from unrolled.core.arrays import Array, dense_columns, nonzero, norms, scatter
 from unrolled.core.checks import as_count
 from unrolled.core.result import Status, statuses
 from unrolled.core.spectrum import Spectrum
@@ -17,14 +17,17 @@ from unrolled.solvers.reference import Reference
 _FEW_SIGNALS = 3
 _CHECK_EVERY = 50
 _ITERATIONS = 3000
-_GAP = 1e-9
+# The search is float32, so its duality gap ends here. It then misses a measurement by less than _FITTED.
+_GAP = 3e-5
+_FITTED = 1e-4
 _ENOUGH_DECAY, _LONGEST_SHARE = 0.2, 0.36
 
 
 class NNLAD(Method):
-    """Signals that the iteration leaves without a duality certificate go to HiGHS, as does a small batch.
+    """The iteration closes the duality gap roughly, and shows which measurements are outliers. The answer is
+    the x that meets all the others exactly.
 
-    Noise on every measurement makes a first-order method crawl, while outliers alone do not.
+    HiGHS takes the signals that have no such x, which is when every measurement is noisy, and small batches.
     """
 
     name = "nnlad"
@@ -33,9 +36,9 @@ class NNLAD(Method):
         super().__init__(matrix, k)
         self.max_iter = None if max_iter is None else as_count(max_iter, "max_iter", minimum=1)
         self.A = sparse.csc_array(matrix.structured)
-        self.At = self.A.T
+        self.single = self.A.astype(np.float32)
         self.forms = tuple(
-            (form.indptr.astype(np.int64), form.indices.astype(np.int32), form.data)
+            (form.indptr.astype(np.int64), form.indices.astype(np.int32), form.data.astype(np.float32))
             for form in (self.A, self.A.tocsr())
         )
         self.stepsize = 0.99 / np.sqrt(Spectrum.of(self.A).largest)
@@ -44,22 +47,22 @@ class NNLAD(Method):
     def __call__(self, block: Block) -> Fit:
         count = len(block)
         X, iterations = np.zeros((count, self.matrix.n)), np.zeros(count, int)
-        status = statuses(count, Status.MAX_ITER)
+        status, is_close = statuses(count, Status.MAX_ITER), np.zeros(count, bool)
         if count >= _FEW_SIGNALS or self.max_iter is not None:
-            X, iterations, is_optimal = self._iterate(block)
-            status[is_optimal] = Status.CONVERGED
-        for row in np.flatnonzero(status == Status.CONVERGED):
-            X[row] = self._vertex(X[row], block.Y[row])
+            X, iterations, is_close = self._iterate(block)
+        for row in np.flatnonzero(is_close):
+            if (vertex := self._vertex(X[row], block.Y[row], block.tol)) is not None:
+                X[row], status[row] = vertex, Status.CONVERGED
         fit = Fit(X, self.matrix.residuals(X, block.Y), iterations, status, [self.name])
-        if self.max_iter is None and len(rows := np.flatnonzero(status == Status.MAX_ITER)):
+        if len(rows := np.flatnonzero((status == Status.MAX_ITER) & (is_close | (self.max_iter is None)))):
             fit.replace(rows, self.program(block[rows]))
         return self.cut_down(block, fit, norm=1)
 
     def _iterate(self, block: Block) -> tuple[Array, Array, Array]:
         """Run the block through the lanes. When a signal ends, the next one takes its lane."""
         (m, n), count, limit = self.A.shape, len(block), self.max_iter or _ITERATIONS
-        X, iterations, is_optimal = np.zeros((count, n)), np.zeros(count, int), np.zeros(count, bool)
-        Y, anchor = np.zeros((m, LANES)), np.zeros((n + m, LANES))
+        X, iterations, is_close = np.zeros((count, n)), np.zeros(count, int), np.zeros(count, bool)
+        Y, anchor = np.zeros((m, LANES), np.float32), np.zeros((n + m, LANES), np.float32)
         point = aligned(n + m, LANES, anchor)
         point[:] = 0
         ages, weight, first_error = np.zeros(LANES), np.ones(LANES), np.ones(LANES)
@@ -72,41 +75,40 @@ class NNLAD(Method):
                 Y[:, lane], point[:, lane] = block.Y[row], 0
                 if block.start is not None:
                     point[:n, lane] = block.start[row]
-                anchor[:, lane], ages[lane], weight[lane], first_error[lane] = (
-                    point[:, lane],
-                    0,
-                    np.sqrt(m),
-                    np.inf,
-                )
+                anchor[:, lane] = point[:, lane]
+                ages[lane], weight[lane], first_error[lane] = 0, np.sqrt(m), np.inf
             stepsizes = self.stepsize * np.array([1 / weight, weight])
             image = halpern_steps(*self.forms, Y, point, anchor, stepsizes, ages, steps)
             ages += steps
             iterations[rows[rows >= 0]] += steps
             x, w = np.maximum(image[:n], 0), image[n:]
-            loss, size = np.abs(self.A @ x - Y).sum(axis=0), np.abs(Y).sum(axis=0)
+            loss, size = np.abs(self.single @ x - Y).sum(axis=0), np.abs(Y).sum(axis=0)
             # The duality gap, and what the dual point's infeasibility could add to it.
-            error = np.abs(loss + np.sum(Y * w, axis=0)) + norms(x, 0) * norms(np.minimum(self.At @ w, 0), 0)
-            stops = (error <= max(block.tol, _GAP) * size) | (loss <= block.tol * size)
+            error = np.abs(loss + np.sum(Y * w, axis=0)) + norms(x, 0) * norms(
+                np.minimum(self.single.T @ w, 0), 0
+            )
+            stops = np.minimum(error, loss) <= _GAP * size
             for lane in np.flatnonzero((rows >= 0) & (stops | (iterations[rows] == rounds * steps))):
                 X[rows[lane]] = x[:, lane] * (stops[lane] or loss[lane] < size[lane])
-                is_optimal[rows[lane]], rows[lane] = stops[lane], -1
+                is_close[rows[lane]], rows[lane] = stops[lane], -1
             again = (error <= _ENOUGH_DECAY * first_error) | (ages >= _LONGEST_SHARE * iterations[rows])
             moved = image - anchor
             weight[again] = _revised_weight(weight, norms(moved[:n], 0), norms(moved[n:], 0))[again]
             np.copyto(point, image, where=again)
             np.copyto(anchor, image, where=again)
             ages[again], first_error[again] = 0, error[again]
-        return X, iterations, is_optimal
+        return X, iterations, is_close
 
-    def _vertex(self, x: Array, y: Array) -> Array:
-        """The exact solution next to a certified x: its support, fitted to the rows that it already fits."""
-        support, residual = np.flatnonzero(x > 1e-7), np.abs(y - self.A @ x)
-        B, fitted = dense_columns(self.matrix.A, support), residual < 1e-7
-        values = np.maximum(linalg.lstsq(B[fitted], y[fitted], lapack_driver="gelsy")[0], 0)
-        if np.abs(y - B @ values).sum() <= residual.sum() + 1e-13:
-            x = np.zeros_like(x)
-            x[support] = values
-        return x
+    def _vertex(self, x: Array, y: Array, tol: float) -> Array | None:
+        """The x on the same support that meets exactly the measurements which this one nearly meets."""
+        support, fitted = np.flatnonzero(x), np.abs(y - self.A @ x) < _FITTED
+        B = dense_columns(self.matrix.A, support)[fitted]
+        values = np.maximum(linalg.lstsq(B, y[fitted], lapack_driver="gelsy", check_finite=False)[0], 0)
+        # With as many unknowns as measurements, an exact fit would prove nothing.
+        is_overdetermined = fitted.all() or np.sum(values > tol) < fitted.sum()
+        if is_overdetermined and norms(y[fitted] - B @ values) <= tol * norms(y[fitted]):
+            return scatter(values, support, len(x))
+        return None
 
 
 def _revised_weight(weight: Array, primal: Array, dual: Array) -> Array:
