@@ -1,6 +1,7 @@
 import csv
 from unittest.mock import Mock
 
+import psutil
 import pytest
 import torch
 from training_support import RUN, STEPS, assert_same_run, steps_done, training_midway
@@ -64,9 +65,17 @@ def test_metrics_are_means_over_the_signals_of_all_ranks(jobs, job):
     assert error(trained, validation) < error(start, validation)
 
 
-def test_a_killed_run_leaves_no_worker_and_resumes_to_the_unbroken_parameters(jobs, tmp_path, capfd):
+def test_a_run_keeps_to_the_loopback_and_if_killed_leaves_no_worker_and_resumes(jobs, tmp_path, capfd):
     folder = tmp_path / "run"
     with training_midway(folder, *DDP) as process:
+        workers = psutil.Process(process.pid).children()
+        listening = [
+            each.laddr.ip
+            for worker in workers
+            for each in worker.net_connections()
+            if each.status == "LISTEN"
+        ]
+        assert set(listening) == {"127.0.0.1"}
         process.kill()
         process.communicate()  # returns once the workers, too, have let go of the pipe
     assert 0 < steps_done(folder) < STEPS

@@ -8,8 +8,11 @@ import threading
 from multiprocessing.process import BaseProcess
 
 from lightning.pytorch.strategies import DDPStrategy
+from torch.distributed import TCPStore
 
 from unrolled.training.quiet import silence_lightning
+
+_LOOPBACK = "127.0.0.1"
 
 
 class LocalDDP(DDPStrategy):
@@ -22,10 +25,23 @@ class LocalDDP(DDPStrategy):
         silence_lightning()  # a spawned process inherits no filters
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # the parent answers Ctrl-C for all
         threading.Thread(target=_end_with, args=[multiprocessing.parent_process()], daemon=True).start()
-        for _, name in socket.if_nameindex():
-            if name in ("lo", "lo0"):  # gloo would listen on the address of the host's name
-                os.environ.setdefault("GLOO_SOCKET_IFNAME", name)
+        self._keep_to_loopback()
         super().setup_distributed()
+
+    def _keep_to_loopback(self) -> None:
+        """Left alone, gloo listens on the address of the host's name and the rendezvous on every address."""
+        for _, name in socket.if_nameindex():
+            if name in ("lo", "lo0"):
+                os.environ.setdefault("GLOO_SOCKET_IFNAME", name)
+        os.environ["MASTER_ADDR"] = _LOOPBACK
+        if self.local_rank == 0:
+            assert self.cluster_environment is not None
+            port = self.cluster_environment.main_port
+            listener = socket.create_server((_LOOPBACK, port)).detach()
+            # torch shares a multi-tenant server that it finds on the port, rather than opening its own.
+            self._store = TCPStore(
+                _LOOPBACK, port, is_master=True, multi_tenant=True, master_listen_fd=listener
+            )
 
     def on_exception(self, exception: BaseException) -> None:
         super().on_exception(exception)
