@@ -11,8 +11,9 @@ run: $(READY)
 
 setup: $(READY)
 
+# A file stays with one worker, so that its shared runs and its cluster are made once.
 test: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 check: $(READY)
 	$(BIN)/ruff check .
