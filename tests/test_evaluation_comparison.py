@@ -112,23 +112,6 @@ def test_the_given_network_is_left_as_it_was():
     assert "oracle" not in by_method(comparison)
 
 
-@pytest.mark.parametrize(
-    "setting",
-    [
-        {"signals": 0},
-        {"curve_points": 1.5},
-        {"classical": ["lasso?"]},
-        {"classical": "nnls"},
-        {"tolerance": 0},
-    ],
-    ids=str,
-)
-def test_a_bad_setting_is_refused_by_name(setting):
-    problem = small_problem()
-    with pytest.raises(InputError, match=next(iter(setting))):
-        compare(problem, {"mine": ndrt(problem)}, **setting)
-
-
 def test_a_network_without_rules_meets_only_the_classical_solvers(monkeypatch):
     problem = small_problem()
     network = ndrt(problem)

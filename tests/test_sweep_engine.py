@@ -140,6 +140,57 @@ def test_resume_refuses_changed_settings_files_and_versions(tmp_path, base):
         run(f"resume={folder}")
 
 
+def test_resume_gives_defaults_to_newer_keys_and_refuses_an_incomplete_record(tmp_path):
+    command = [
+        "experiment=pooled_testing",
+        *SMALL[:4],
+        "methods=[NNLS]",
+        "data.outliers=1",
+        "sweep.plots=null",
+    ]
+    whole = run(*command, f"output_dir={tmp_path}")
+    path = tmp_path / "cells.jsonl"
+    header, cells = path.read_text().split("\n", 1)
+    header = json.loads(header)
+    del header["settings"]["config"]["data"]["decay"], header["settings"]["config"]["sweep"]["signals"]
+    path.write_text(f"{json.dumps(header)}\n{cells}")
+    assert run(*command, f"resume={tmp_path}").trials == whole.trials
+    assert run("data.decay=1.5", f"resume={tmp_path}").trials == whole.trials
+    for part in header["settings"]:
+        lacking = {key: value for key, value in header["settings"].items() if key != part}
+        path.write_text(json.dumps(header | {"settings": lacking}))
+        with pytest.raises(InputError, match=r"cells\.jsonl is incomplete"):
+            run(f"resume={tmp_path}")
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ["data.m=8", "data.n=12", "+sweep.grid.data.k=[2,6]"],
+        ["data.n=12", "+sweep.grid.ratio={m_over_n:0.5,k_over_m:[0.2,0.4]}"],
+        [*SMALL[:3], "data.noise=peaky", "+sweep.grid.data.snr_db=[10,20]"],
+        ["data.path=own.npz:A[:,1:]", "+sweep.grid.data.k=[2,6]"],
+    ],
+)
+def test_a_value_that_the_grid_replaces_need_not_be_valid(overrides, base, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("unrolled.evaluation.sweep.figures.draw", lambda *arguments: None)
+    np.savez("own.npz", A=base[0], y=base[2])
+    report = run(*overrides, "methods=[nnls]", "sweep.trials=1")
+    assert len(report.trials) == 2 and not report.errors
+
+
+def test_the_grid_must_fit_a_matrix_of_your_own(base, tmp_path):
+    np.save(tmp_path / "A.npy", base[0])
+    with pytest.raises(InputError, match=r"data\.k is 61"):
+        run(
+            f"data.path={tmp_path}/A.npy",
+            "+sweep.grid.data.k=[2,61]",
+            "methods=[nnls]",
+            f"output_dir={tmp_path}",
+        )
+
+
 def test_a_failing_method_is_recorded_and_the_rest_go_on(tmp_path):
     run(*SMALL, "methods=[nuirls,nnls]", f"output_dir={tmp_path}")
     with (tmp_path / "summary.csv").open() as file:
@@ -187,6 +238,8 @@ def test_a_model_is_bound_to_each_trials_matrix(tmp_path):
         ("+sweep.grid.data.outliers=[1,21]", "data.outliers is 21"),
         ("+sweep.grid.options.speed=[1]", "speed"),
         ("+sweep.plots.a={x:data.k,y:success}", "sweep.plots.a.x"),
+        ("+sweep.grid.data.signals=[x.npy]", "axis of sweep.grid.data"),
+        ("data.signals=x.npy", "draws its signals"),
         ("sweep.trace=[5]", "iterative"),
         ("protocol=slow", "protocol"),
         ("workers=0", "workers"),

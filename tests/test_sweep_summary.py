@@ -39,6 +39,20 @@ def test_success_has_wilsons_interval_and_time_counts_successes_only():
     assert row["success_seconds"] == 1
 
 
+@pytest.mark.parametrize(
+    ("successes", "size"), [([8, 8, 0, 0], 4), ([7, 7, 1, 1], 5), ([5, 4, 4, 3], 32), ([4, 4, 4, 4], 32)]
+)
+def test_signals_count_for_less_the_more_their_trials_differ(successes, size):
+    trials = [
+        {"method": "a", "trial": trial, "success": signal < count}
+        for trial, count in enumerate(successes)
+        for signal in range(8)
+    ]
+    (row,) = summarise(trials, [], ["success"])
+    z = stats.norm.ppf(0.975)
+    assert row["success_high"] == pytest.approx(0.5 + z / 2 / np.sqrt(size + z**2))  # Wilson's, at a half
+
+
 def test_a_crossing_is_interpolated_and_never_extrapolated():
     k, rates = np.array([10, 20, 30, 40]), np.array([0.8, 0.9, 0.6, 0.2])
     assert crossing(k, rates, 0.5) == pytest.approx(32.5)

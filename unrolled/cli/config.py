@@ -24,6 +24,7 @@ Config = dict[str, Any]
 Job = Callable[[Config, Sequence[str]], object]  # takes a config and the keys named on the command line
 
 UNSET = "???"
+EVALUATE_KEYS = ("data", "model", "trainer", "evaluation", "seed", "output_dir", "checkpoint")
 SWEEP_KEYS = ("sweep", "protocol", "methods", "workers", "scheduler", "resume")
 RIVAL_KEYS = ("rivals", "rival_settings")  # of `train`, though an experiment brings them to `evaluate`
 

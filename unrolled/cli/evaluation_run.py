@@ -4,7 +4,15 @@ import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
-from unrolled.cli.config import RIVAL_KEYS, SWEEP_KEYS, UNSET, Config, chosen_experiment, write_config
+from unrolled.cli.config import (
+    EVALUATE_KEYS,
+    RIVAL_KEYS,
+    SWEEP_KEYS,
+    UNSET,
+    Config,
+    chosen_experiment,
+    write_config,
+)
 from unrolled.cli.report import Run, report
 from unrolled.cli.settings import (
     EvaluationSettings,
@@ -23,8 +31,6 @@ from unrolled.nn.network import Network
 from unrolled.training.settings import TrainerSettings
 from unrolled.training.start import resolve_model, untrained_network
 
-_KEYS = ("data", "model", "trainer", "evaluation", "seed", "output_dir", "checkpoint")
-
 
 def evaluate(config: Config, overridden: Sequence[str] = ()) -> Run:
     """Compare the model in ``checkpoint``, or else the untrained ``model``, with its rivals.
@@ -37,7 +43,7 @@ def evaluate(config: Config, overridden: Sequence[str] = ()) -> Run:
         The keys that the user set, so that one which a checkpoint would make pointless is refused.
     """
     config = {key: value for key, value in config.items() if key not in (*SWEEP_KEYS, *RIVAL_KEYS)}
-    check_keys(config, _KEYS)
+    check_keys(config, EVALUATE_KEYS)
     folder = unused_folder(config)
     evaluation = read_section(config, "evaluation", EvaluationSettings)
     if config["checkpoint"] is None:

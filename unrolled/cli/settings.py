@@ -8,12 +8,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
-
 from unrolled import classic
 from unrolled.cli.config import Config
 from unrolled.cli.run_record import RECORD
-from unrolled.core.checks import as_choice, as_count, as_positive
+from unrolled.core.arrays import Matrix
+from unrolled.core.checks import as_choice, as_count, as_matrix, as_positive
 from unrolled.core.errors import InputError
 from unrolled.data import DataSpec, Problem, RecordedProblem
 from unrolled.io import read_matrix
@@ -74,12 +73,18 @@ def read_section(config: Config, group: str, schema: type[Section]) -> Section:
     return schema(**values)
 
 
-def read_problem(config: Config, A: np.ndarray | None = None) -> Problem:
+def read_own_matrix(spec: DataSpec) -> Matrix | None:
+    """The matrix in ``data.path``, if that is set."""
+    if spec.path is None:
+        return None
+    with _naming("data.path (with data.variable and data.columns)"):
+        return as_matrix(read_matrix(spec.path, spec.variable, spec.columns))
+
+
+def read_problem(config: Config, A: Matrix | None = None) -> Problem:
     """The problem that ``data`` and ``seed`` describe. A matrix given here stands in for ``data.path``."""
     spec = read_section(config, "data", DataSpec)
-    if A is None and spec.path is not None:
-        with _naming("data.path (with data.variable and data.columns)"):
-            A = read_matrix(spec.path, spec.variable, spec.columns)
+    A = read_own_matrix(spec) if A is None else A
     if spec.signals is None:
         return Problem(spec, config["seed"], A)
     with _naming("data.signals"):
@@ -91,7 +96,13 @@ def read_problem(config: Config, A: np.ndarray | None = None) -> Problem:
 
 def file_digest(config: Config, key: str) -> str:
     """A fingerprint of the file that one of `FILE_KEYS` names."""
-    with _naming(f"data.{key}"), parse_source(config["data"][key]).path.open("rb") as file:
+    with _naming(f"data.{key}"):
+        return source_digest(config["data"][key])
+
+
+def source_digest(source: str) -> str:
+    """A fingerprint of the whole file behind ``file:variable[slice]``."""
+    with parse_source(source).path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 

@@ -32,7 +32,16 @@ def resolved(config: Config, overridden: Sequence[str], models: dict[str, Any]) 
             entry["model"] = _model_file(entry["model"])
     _follow_overrides(sweep, data, overridden)
     seed = 0 if config["seed"] == UNSET else config["seed"]
-    return {"data": dataclasses.asdict(DataSpec()) | data, "seed": seed, "sweep": sweep}
+    return with_defaults({"data": data, "seed": seed, "sweep": sweep})
+
+
+def with_defaults(settings: Config) -> Config:
+    """The ``data``, ``seed`` and ``sweep`` of a sweep, with the default for each key that they lack."""
+    return {
+        "data": dataclasses.asdict(DataSpec()) | settings["data"],
+        "seed": settings.get("seed", 0),
+        "sweep": dataclasses.asdict(SweepSettings()) | settings["sweep"],
+    }
 
 
 def differences(new: Any, old: Any, key: str = "") -> Iterator[str]:

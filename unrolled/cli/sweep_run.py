@@ -1,20 +1,19 @@
 """A sweep from start to finish: settings, record, cells, tables and plots."""
 
-import dataclasses
-import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from unrolled.cli.config import SWEEP_KEYS, Config, lookup, write_config
-from unrolled.cli.settings import check_keys, read_problem, read_section, unused_folder
-from unrolled.cli.sweep_config import differences, resolved
+from unrolled.cli.config import EVALUATE_KEYS, SWEEP_KEYS, Config, lookup, write_config
+from unrolled.cli.settings import check_keys, read_own_matrix, read_section, source_digest, unused_folder
+from unrolled.cli.sweep_config import differences, resolved, with_defaults
 from unrolled.core.checks import as_count
 from unrolled.core.errors import InputError
 from unrolled.data import DataSpec
 from unrolled.evaluation.sweep.engine import complete
 from unrolled.evaluation.sweep.executors import ClusterExecutor, Executor, LocalExecutor
+from unrolled.evaluation.sweep.grid import data_at
 from unrolled.evaluation.sweep.journal import JOURNAL, Journal
 from unrolled.evaluation.sweep.plan import Plan, SweepSettings
 from unrolled.kernels.threads import thread_count
@@ -22,7 +21,6 @@ from unrolled.kernels.threads import thread_count
 if TYPE_CHECKING:
     from unrolled.evaluation.sweep.report import SweepReport
 
-_KEYS = ("data", "model", "trainer", "evaluation", "seed", "output_dir", "checkpoint")
 _CHOICES = ("protocol", "methods", "checkpoint")
 
 
@@ -36,7 +34,7 @@ def sweep(config: Config, overridden: Sequence[str] = ()) -> "SweepReport":
     overridden : sequence of str
         The keys that the user set, which win over the protocol and over the grid.
     """
-    check_keys(config, (*_KEYS, *SWEEP_KEYS))
+    check_keys(config, (*EVALUATE_KEYS, *SWEEP_KEYS))
     for key in overridden:
         if key.partition(".")[0] in ("model", "trainer", "evaluation"):
             raise InputError(f"{key} has no part in a sweep. Leave it out; checkpoint= adds a trained model.")
@@ -87,7 +85,7 @@ def chosen_executor(config: Config) -> Executor:
 def _resume(config: Config, overridden: Sequence[str]) -> "SweepReport":
     folder = Path(str(config["resume"])).expanduser()
     journal = Journal(folder)
-    settings = journal.settings["config"]
+    settings = _recorded_settings(journal)
     if "experiment" in overridden:  # the whole command again
         changed = list(differences(resolved(config, overridden, _checkpoints(config)), settings))
     else:
@@ -108,6 +106,14 @@ def _resume(config: Config, overridden: Sequence[str]) -> "SweepReport":
         raise InputError(f"{path} has changed since the sweep began. Start a new sweep.")
     write_config(settings, folder)
     return _finish(plan, journal, chosen_executor(config))
+
+
+def _recorded_settings(journal: Journal) -> Config:
+    """What the sweep began with, and the defaults of the keys that are newer than it."""
+    parts = ("config", "config.data", "config.sweep", "choices", "sha256")
+    if not all(isinstance(lookup(journal.settings, part), dict) for part in parts):
+        raise InputError(f"{journal.path} is incomplete. Restore it from a copy, or start a new sweep.")
+    return with_defaults(journal.settings["config"])
 
 
 def _finish(plan: Plan, journal: Journal, executor: Executor) -> "SweepReport":
@@ -132,11 +138,10 @@ def _finish(plan: Plan, journal: Journal, executor: Executor) -> "SweepReport":
 
 
 def _plan(settings: Config) -> Plan:
-    spec, A = read_section(settings, "data", DataSpec), None
-    if spec.path is not None:
-        as_given = dataclasses.asdict(spec) | {"unit_columns": False}  # each cell scales it for itself
-        A = read_problem(settings | {"data": as_given}).A
-    return Plan(read_section(settings, "sweep", SweepSettings), spec, settings["seed"], A)
+    section = read_section(settings, "sweep", SweepSettings)
+    # A value that the grid replaces everywhere is never used, so it need not suit the other settings.
+    spec = read_section({"data": data_at(settings["data"], section.common_point())}, "data", DataSpec)
+    return Plan(section, spec, settings["seed"], read_own_matrix(spec))
 
 
 def _checkpoints(config: Config) -> dict[str, Any]:
@@ -148,9 +153,5 @@ def _checkpoints(config: Config) -> dict[str, Any]:
 
 def _digests(plan: Plan) -> dict[str, str]:
     """A fingerprint of each file that the results depend on."""
-    paths = [method.name for method in plan.methods.values() if method.kind == "model"]
-    digests = {}
-    for path in paths + ([] if plan.spec.path is None else [plan.spec.path]):
-        with Path(path).open("rb") as file:
-            digests[path] = hashlib.file_digest(file, "sha256").hexdigest()
-    return digests
+    models = [method.name for method in plan.methods.values() if method.kind == "model"]
+    return {source: source_digest(source) for source in (*models, plan.spec.path) if source is not None}

@@ -25,7 +25,6 @@ from unrolled.cli.settings import (
 from unrolled.cli.training_sweep import TrainingSweep
 from unrolled.core.errors import InputError
 from unrolled.data import Problem
-from unrolled.evaluation.contenders import is_transferable
 from unrolled.nn.model_file import load, save
 from unrolled.training.checkpoints import LAST
 from unrolled.training.data import SignalStreams
@@ -143,7 +142,7 @@ def _pin_files(config: Config, problem: Problem) -> dict[str, str]:
 def _sweep_models(trainees: Sequence[_Trainee]) -> dict[str, Path]:
     models = {}
     for trainee in trainees:
-        if is_transferable(trainee.network) or trainee.problem.spec.path is not None:
+        if trainee.network.transferable or trainee.problem.spec.path is not None:
             models[trainee.label] = trainee.model_file
         else:
             _say(f"The sweep leaves out {trainee.network.name}, which serves only its training matrix.")

@@ -7,7 +7,6 @@ from unrolled.cli.config import Config
 from unrolled.cli.settings import read_section
 from unrolled.cli.sweep_config import resolved
 from unrolled.cli.sweep_run import chosen_executor, run_sweep
-from unrolled.core.errors import InputError
 from unrolled.data import Problem
 from unrolled.evaluation.sweep.journal import JOURNAL
 from unrolled.evaluation.sweep.plan import Plan, SweepSettings
@@ -19,10 +18,6 @@ class TrainingSweep:
     """A sweep that is checked before the training and run after it."""
 
     def __init__(self, config: Config, overridden: Sequence[str], problem: Problem, folder: Path) -> None:
-        if problem.spec.signals is not None:
-            raise InputError(
-                "A sweep draws its own signals, so it cannot go with data.signals. Leave one out."
-            )
         self.config, self.folder = config, folder / SWEEP_FOLDER
         self.overridden = [key for key in overridden if key != "data.k"]  # the k to train at pins no axis
         chosen_executor(config)

@@ -12,7 +12,7 @@ from unrolled.core.errors import InputError
 from unrolled.data.matrices import MATRICES, with_unit_columns
 from unrolled.data.noise import NOISES
 from unrolled.data.signals import MAGNITUDES, SUPPORTS
-from unrolled.data.spec import DataSpec
+from unrolled.data.spec import DataSpec, check_shape
 
 # These numbers are part of every seed: changing one changes everybody's data.
 MATRIX_STREAM = 0
@@ -65,9 +65,8 @@ class Problem:
         self.is_drawn = A is None
         if A is not None:
             A = as_matrix(A)
-            # Without its path, a spec checks k and the outliers against the shape.
-            replace(spec, m=A.shape[0], n=A.shape[1], path=None, variable=None, columns=None)
             spec = replace(spec, m=A.shape[0], n=A.shape[1])
+            check_shape(spec)
         elif spec.path is not None:
             raise InputError(
                 f"data.path is {spec.path!r}, but no matrix was given. "

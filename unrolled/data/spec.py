@@ -1,7 +1,7 @@
 """The description of a family of problems. Its fields are the keys of the Hydra group `data`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -153,6 +153,11 @@ class DataSpec:
 
     def _refuse(self, key: str, needed: str) -> NoReturn:
         raise InputError(f"data.{key} is {getattr(self, key)!r}, but must be {needed}.")
+
+
+def check_shape(spec: DataSpec) -> None:
+    """Check k and the outliers against m and n, which a spec with a path puts off until the file is read."""
+    replace(spec, path=None, variable=None, columns=None)
 
 
 def _as_k(k: Any) -> int | tuple[int, int]:

@@ -5,8 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from unrolled import classic
-from unrolled.core.checks import as_choice, as_count, as_positive
 from unrolled.core.errors import InputError
 from unrolled.data import Problem, RecordedProblem, Signals
 from unrolled.evaluation import contenders
@@ -62,13 +60,7 @@ def compare(
     -------
     Comparison
     """
-    signals = as_count(signals, "signals", 1)
-    classical_signals = as_count(classical_signals, "classical_signals", 1)
-    curve_points = as_count(curve_points, "curve_points", 1)
-    curve_signals = as_count(curve_signals, "curve_signals", 1)
-    overrun = as_count(overrun, "overrun")
-    _check_settings(networks, classical, tolerance)
-    fixed = [network.name for network in networks.values() if not contenders.is_transferable(network)]
+    fixed = [network.name for network in networks.values() if not network.transferable]
     unseen = problem if fixed else problem.unseen()
     test = unseen.draw("test", 0, signals)
 
@@ -165,14 +157,3 @@ def _describe(problem: Problem, fixed: Sequence[str]) -> str:
     if spec.measurements is None:
         parts.append(f"{spec.noise} noise" if spec.noisy else "no noise")
     return ", ".join(parts)
-
-
-def _check_settings(networks: Mapping[str, Network], classical: Sequence[str], tolerance: float) -> None:
-    if not networks:
-        raise InputError("networks is empty, but a comparison needs at least one: pass {label: network}.")
-    if isinstance(classical, str):
-        raise InputError(f"classical is {classical!r}, but must be a list of names. Pass [{classical}].")
-    for name in classical:
-        as_choice(name, "A name in classical", classic.METHODS)
-    if as_positive(tolerance, "tolerance") >= 1:
-        raise InputError(f"tolerance is {tolerance}, but must be below 1, or x = 0 would count as recovered.")

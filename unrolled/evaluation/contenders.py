@@ -96,15 +96,10 @@ def oracle_contender(A: Matrix) -> Contender:
     return Contender("oracle", "oracle", run)
 
 
-def is_transferable(network: Network) -> bool:
-    """Whether the weights mean anything on another matrix than the one they were trained on."""
-    return getattr(network, "transferable", True)
-
-
 def bound_to(network: Network, A: Matrix) -> Network:
     """The network's weights on the matrix A, in the network's own precision and on its device."""
     dense = torch.tensor(dense_columns(A, np.arange(A.shape[1]))).to(network.A)
-    if is_transferable(network):
+    if network.transferable:
         return network.bind(dense).eval()
     if dense.shape != network.A.shape or not torch.allclose(dense, network.A):
         raise InputError(

@@ -6,7 +6,7 @@ import re
 from itertools import product
 from typing import Any, TypeAlias
 
-from unrolled.core.checks import as_choice, as_positive
+from unrolled.core.checks import as_choice, as_count, as_positive
 from unrolled.core.errors import InputError
 from unrolled.data import DataSpec
 from unrolled.data.spec import NOISE_LEVELS
@@ -15,10 +15,9 @@ Axes: TypeAlias = dict[str, list[Any]]
 Point: TypeAlias = dict[str, Any]  # one value of each axis, under names such as "data.k"
 
 M_OVER_N, K_OVER_M = "ratio.m_over_n", "ratio.k_over_m"
-# A sweep reads at most one matrix, so the keys that name its file cannot vary.
-_DATA_AXES = [
-    field.name for field in dataclasses.fields(DataSpec) if field.name not in ("path", "variable", "columns")
-]
+# A sweep reads at most one matrix and draws its signals, so the keys that name files cannot vary.
+_FILES = ("path", "variable", "columns", "signals", "measurements")
+_DATA_AXES = [field.name for field in dataclasses.fields(DataSpec) if field.name not in _FILES]
 _RANGE = re.compile(r"(-?\d+(?:\.\d+)?) to (-?\d+(?:\.\d+)?) by (\d+(?:\.\d+)?)")
 
 
@@ -65,11 +64,15 @@ def part(point: Point, group: str) -> dict[str, Any]:
 
 def spec_at(base: DataSpec, point: Point) -> DataSpec:
     """The problem at a point."""
+    return DataSpec(**data_at(dataclasses.asdict(base), point))
+
+
+def data_at(data: dict[str, Any], point: Point) -> dict[str, Any]:
+    """The `data` settings at a point, not yet checked."""
     changes = part(point, "data")
-    if changes.keys() & NOISE_LEVELS:
-        changes = dict.fromkeys(NOISE_LEVELS) | changes
+    data = data | (dict.fromkeys(NOISE_LEVELS) if changes.keys() & NOISE_LEVELS else {}) | changes
     for ratio, size, whole in ((M_OVER_N, "m", "n"), (K_OVER_M, "k", "m")):
         if ratio in point:
             share = as_positive(point[ratio], f"sweep.grid.{ratio}")
-            changes[size] = max(1, round(share * changes.get(whole, getattr(base, whole))))
-    return dataclasses.replace(base, **changes)
+            data[size] = max(1, round(share * as_count(data[whole], f"data.{whole}", 1)))
+    return data

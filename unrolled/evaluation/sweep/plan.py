@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from unrolled.core.arrays import Matrix
 from unrolled.core.checks import as_choice, as_count, as_positive
 from unrolled.core.errors import InputError
-from unrolled.data import DataSpec
+from unrolled.data.spec import DataSpec, check_shape
 from unrolled.evaluation.sweep import grid
 from unrolled.evaluation.sweep.grid import Point, as_mapping
 from unrolled.evaluation.sweep.measures import METRICS
@@ -51,6 +51,27 @@ class SweepSettings:
             if any(as_positive(value, f"sweep.{key}") >= 1 for value in values):
                 raise InputError(f"sweep.{key} is {getattr(self, key)}, but must lie between 0 and 1.")
 
+    def points(self) -> dict[str, list[Point]]:
+        """Each method's points, by label: the sweep's grid, with the method's own axes laid over it."""
+        shared, points = grid.read_axes(self.grid, "sweep.grid"), {}
+        for label, entry in as_mapping(self.methods, "sweep.methods").items():
+            key = f"sweep.methods.{label}"
+            own = as_mapping(entry, key).get("grid")
+            found = {
+                json.dumps(point, sort_keys=True): point
+                for each in (own if isinstance(own, list) and own else [own])
+                for point in grid.points(shared | grid.read_axes(each, f"{key}.grid"))
+            }
+            points[str(label)] = list(found.values())
+        if not points:
+            raise InputError("The sweep has no methods. Name some, as in methods=[ndrtp,nnls].")
+        return points
+
+    def common_point(self) -> Point:
+        """The first point, cut down to the axes that every point has."""
+        first, *others = (point for own in self.points().values() for point in own)
+        return {axis: value for axis, value in first.items() if all(axis in other for other in others)}
+
 
 @dataclass(frozen=True)
 class Plot:
@@ -82,11 +103,8 @@ class Plan:
     def __init__(self, settings: SweepSettings, spec: DataSpec, seed: int, A: Matrix | None = None) -> None:
         self.settings, self.seed, self.A = settings, as_count(seed, "seed"), A
         self.spec = spec if A is None else dataclasses.replace(spec, m=A.shape[0], n=A.shape[1])
-        entries = as_mapping(settings.methods, "sweep.methods")
+        self.points, entries = settings.points(), settings.methods
         self.methods = {str(label): Method.read(str(label), entry) for label, entry in entries.items()}
-        if not self.methods:
-            raise InputError("The sweep has no methods. Name some, as in methods=[ndrtp,nnls].")
-        self.points = {str(label): self._points(str(label), entry) for label, entry in entries.items()}
         self.axes = list(dict.fromkeys(axis for own in self.points.values() for at in own for axis in at))
         self.axes += [ITERATION] if settings.trace else []
         self._check()
@@ -104,16 +122,11 @@ class Plan:
             for point in own
         ]
 
-    def _points(self, label: str, entry: dict[str, Any]) -> list[Point]:
-        shared, own = grid.read_axes(self.settings.grid, "sweep.grid"), entry.get("grid")
-        found = [
-            point
-            for each in (own if isinstance(own, list) and own else [own])
-            for point in grid.points(shared | grid.read_axes(each, f"sweep.methods.{label}.grid"))
-        ]
-        return list({Cell(label, point, 0).key: point for point in found}.values())
-
     def _check(self) -> None:
+        if self.spec.signals is not None:
+            raise InputError("A sweep draws its signals, so it cannot go with data.signals. Leave one out.")
+        if self.A is not None and (fixed := [axis for axis in self.axes if axis in _MATRIX_AXES]):
+            raise InputError(f"The sweep varies {fixed[0]}, but data.path fixes the matrix. Leave one out.")
         for label, method in self.methods.items():
             swept = {option for point in self.points[label] for option in grid.part(point, "options")}
             method.check(swept, traced=bool(self.settings.trace))
@@ -122,9 +135,7 @@ class Plan:
                     raise InputError(f"sweep.methods.{label}.until cannot go with sweep.trace. Keep one.")
                 as_choice(method.until, f"sweep.methods.{label}.until", self.methods)
             for point in self.points[label]:
-                grid.spec_at(self.spec, point)
-        if self.A is not None and (fixed := [axis for axis in self.axes if axis in _MATRIX_AXES]):
-            raise InputError(f"The sweep varies {fixed[0]}, but data.path fixes the matrix. Leave one out.")
+                check_shape(grid.spec_at(self.spec, point))
         if self.settings.levels and ("data.k" not in self.axes or "success" not in self.settings.metrics):
             raise InputError("sweep.levels needs the axis data.k and the metric success. Set it to [].")
 
