@@ -220,3 +220,7 @@ def test_dependent_columns_rounded_to_float32_give_a_tame_fit():
     result = solve(exact.astype(np.float32), Y.astype(np.float32))
     expected = [np.linalg.norm(y - exact[:, :2] @ np.linalg.lstsq(exact[:, :2], y)[0]) for y in Y]
     np.testing.assert_allclose(result.residual_norm, expected, rtol=1e-4)
+
+
+def test_nnlad_does_not_certify_its_starting_point():
+    assert solve(np.eye(6), np.eye(6)[0], loss="l1", max_iter=1).status == Status.MAX_ITER

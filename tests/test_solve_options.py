@@ -98,6 +98,16 @@ def test_fast_nnlad_reaches_the_objective_of_highs(noise):
     assert (solve(A, y, loss="l1", max_iter=2).status == Status.MAX_ITER).all()
 
 
+def test_fast_nnlad_is_optimal_where_the_clean_measurements_leave_x_open():
+    problem = Problem(DataSpec(m=200, n=100, k=30, matrix="left_regular", degree=2), 0)
+    A, y = problem.A, problem.draw("test", 0, 32)[1]
+    y[:, 3] += np.geomspace(10, 1e7, 32)
+    fast, exact = (
+        np.abs(y - each.x @ A.T).sum(axis=1) for each in (solve(A, y, loss="l1"), classic.nnlad_lp(A, y))
+    )
+    np.testing.assert_allclose(fast, exact, rtol=1e-7)
+
+
 @pytest.mark.parametrize("k", [None, 12])
 def test_auto_notices_an_outlier(k):
     A, x, y = draw(matrix="left_regular", noise="peaky", l1_snr=20)

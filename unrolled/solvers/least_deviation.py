@@ -83,10 +83,9 @@ class NNLAD(Method):
             iterations[rows[rows >= 0]] += steps
             x, w = np.maximum(image[:n], 0), image[n:]
             loss, size = np.abs(self.single @ x - Y).sum(axis=0), np.abs(Y).sum(axis=0)
-            # The duality gap, and what the dual point's infeasibility could add to it.
-            error = np.abs(loss + np.sum(Y * w, axis=0)) + norms(x, 0) * norms(
-                np.minimum(self.single.T @ w, 0), 0
-            )
+            # The duality gap, and what the dual point's infeasibility could add to it, even while x is zero.
+            infeasibility = norms(np.minimum(self.single.T @ w, 0), 0)
+            error = np.abs(loss + np.sum(Y * w, axis=0)) + nonzero(norms(x, 0)) * infeasibility
             stops = np.minimum(error, loss) <= _GAP * size
             for lane in np.flatnonzero((rows >= 0) & (stops | (iterations[rows] == rounds * steps))):
                 X[rows[lane]] = x[:, lane] * (stops[lane] or loss[lane] < size[lane])
@@ -101,12 +100,15 @@ class NNLAD(Method):
 
     def _vertex(self, x: Array, y: Array, tol: float) -> Array | None:
         """The x on the same support that meets exactly the measurements which this one nearly meets."""
-        support, fitted = np.flatnonzero(x), np.abs(y - self.A @ x) < _FITTED
-        B = dense_columns(self.matrix.A, support)[fitted]
-        values = np.maximum(linalg.lstsq(B, y[fitted], lapack_driver="gelsy", check_finite=False)[0], 0)
+        support, misses = np.flatnonzero(x), np.abs(y - self.A @ x)
+        B, fitted = dense_columns(self.matrix.A, support), misses < _FITTED
+        values = linalg.lstsq(B[fitted], y[fitted], lapack_driver="gelsy", check_finite=False)[0].clip(min=0)
+        residual = y - B @ values
         # With as many unknowns as measurements, an exact fit would prove nothing.
         is_overdetermined = fitted.all() or np.sum(values > tol) < fitted.sum()
-        if is_overdetermined and norms(y[fitted] - B @ values) <= tol * norms(y[fitted]):
+        # Those measurements may leave x undetermined, and then the exact fit can be a worse one.
+        is_no_worse = np.abs(residual).sum() <= misses.sum() + tol * np.abs(y).sum()
+        if is_overdetermined and is_no_worse and norms(residual[fitted]) <= tol * norms(y[fitted]):
             return scatter(values, support, len(x))
         return None
 
