@@ -10,7 +10,7 @@ import pylops
 import pytest
 from scipy import optimize, sparse
 
-from unrolled import InputError, solve
+from unrolled import InputError, Solver, solve
 from unrolled.data import DataSpec, Problem
 from unrolled.solvers import matrix
 
@@ -42,6 +42,26 @@ def test_a_pylops_operator(method, unit):
     result = solve(A, A @ x, 30, method)
     assert result.converged
     np.testing.assert_allclose(result.x, x, atol=1e-7)
+
+
+@pytest.mark.parametrize("has_adjoint", [True, False])
+def test_a_short_and_very_wide_operator_needs_no_square_array(has_adjoint):
+    A = np.random.default_rng(0).standard_normal((10, 4000))
+    operator = sparse.linalg.LinearOperator(A.shape, A.dot, A.T.dot if has_adjoint else None, dtype=float)
+    tracemalloc.start()
+    solver = Solver(operator, 1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20 * A.nbytes
+    np.testing.assert_allclose(solver.solve(2 * A[:, 7]).x, 2 * (np.arange(4000) == 7))
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_an_operator_that_is_not_finite_is_refused(base, value):
+    A, _, y = base
+    A[3, 7] = value
+    with pytest.raises(InputError, match="NaN or Inf"):
+        solve(sparse.linalg.aslinearoperator(A), y, method="nnls")
 
 
 def test_options_work_without_a_dense_matrix(monkeypatch):

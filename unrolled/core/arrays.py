@@ -1,5 +1,6 @@
 """Array types, and the few operations that differ between dense, sparse and matrix-free A."""
 
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -63,9 +64,15 @@ def columns(A: Matrix, support: Array) -> Matrix:
 
 def dense_columns(A: Matrix, support: Array) -> Array:
     """A[:, support] as an array."""
-    if isinstance(A, LinearOperator):
-        return A @ scatter(np.eye(len(support)), support, A.shape[1]).T
-    return A[:, support].toarray() if sparse.issparse(A) else A[:, support]
+    if not isinstance(A, LinearOperator):
+        return A[:, support].toarray() if sparse.issparse(A) else A[:, support]
+    if A.shape[0] < len(support):  # by rows it takes fewer products
+        with suppress(NotImplementedError):  # an operator may lack its adjoint
+            return dense_columns(A.T, np.arange(A.shape[0]))[support].T
+    out = np.empty((A.shape[0], len(support)))
+    for i in range(len(support)):
+        out[:, i] = A @ scatter(np.ones(1), support[i : i + 1], A.shape[1])
+    return out
 
 
 def scatter(values: Array, support: Array, n: int) -> Array:

@@ -59,6 +59,9 @@ def as_matrix(A: Any) -> Matrix:
     """A as a finite float64 array, CSC array or LinearOperator."""
     if hasattr(A, "matvec"):
         _check_real(np.dtype(A.dtype), "A")
+        with np.errstate(invalid="ignore"):
+            if not np.isfinite(A.matvec(np.ones(A.shape[1]))).all():
+                raise InputError("The operator A returns NaN or Inf. Every entry of A must be finite.")
         return operator(A.shape, A.matvec, A.rmatvec)
     if sparse.issparse(A):
         _check_real(A.dtype, "A")
