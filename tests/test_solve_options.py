@@ -292,6 +292,27 @@ def test_a_fit_far_above_the_stated_noise_is_not_converged():
     assert not solve(A, y, 3, noise=1e-3).converged.any()
 
 
+def test_an_outlier_in_one_signal_does_not_excuse_another_from_the_stated_noise():
+    A, x, y = draw(8, matrix="left_regular", k=4, magnitudes="flat", noise_norm=0.01)
+    y[0] = A @ x[0] + 5 * (np.arange(120) == 3)
+    result = solve(A, y, 4, noise=1e-5)
+    assert "nnlad" in result.method
+    assert result.converged.tolist() == [True] + 7 * [False]
+
+
+@pytest.mark.parametrize("method", ["nnlad", "nnlad_lp"])
+def test_the_l1_loss_is_not_held_to_the_stated_noise(method):
+    A, _, y = draw(2, m=50, n=10, k=3, noise_norm=0.1)
+    assert solve(A, y, method=method, noise=1e-3).converged.all()
+
+
+def test_an_infeasible_program_is_not_converged():
+    A, _, y = draw(4, m=50, n=10, k=3, noise_norm=0.1)
+    least = np.array([optimize.nnls(A, each)[1] for each in y])
+    assert solve(A, y, method="bpdn", nonnegative=True, noise=1.1 * least).converged.all()
+    assert not solve(A, y, method="bpdn", nonnegative=True, noise=0.9 * least).converged.any()
+
+
 @pytest.mark.parametrize("strong", [100, 10_000])
 @pytest.mark.parametrize("k", [None, 36])
 def test_weak_entries_beside_a_strong_one_are_not_taken_for_noise(strong, k):

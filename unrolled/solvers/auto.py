@@ -120,3 +120,4 @@ class Auto(Method):
             outliers = np.sum(np.abs(robust.R) > 10 * max(block.tol, 1e-9), axis=1)
             is_right = is_sparse & (outliers <= _MOST_OUTLIERS * m) & (robust.status == Status.CONVERGED)
             fit.replace(rows, robust, is_right)
+            fit.with_outliers.extend(rows[is_right])

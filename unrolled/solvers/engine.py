@@ -68,11 +68,8 @@ class Engine:
             if dtype is np.float32:
                 self._undo_cancellation(fit, block)
             rows, atoms, values = self._entries(fit, block, dtype)
-            if noise is not None and "nnlad" not in fit.methods:
-                # Even the best fit has failed if it leaves far more than the stated noise.
-                fit.status[(fit.status == Status.CONVERGED) & (norms(fit.R) > 2 * block.allowance)] = (
-                    Status.STALLED
-                )
+            if noise is not None and self.formulation.order == 2:
+                _hold_to_noise(fit, block)
             pointers = np.searchsorted(live[rows], np.arange(count + 1))
             X = sparse.csr_array(
                 (values, atoms.astype(np.int32), pointers.astype(np.int32)), shape=(count, n)
@@ -109,3 +106,10 @@ class Engine:
             fit.X[rows, atoms] = values / units
             fit.R[changed] = self.matrix.residuals(fit.X[changed], block.Y[changed])
         return rows[is_real], atoms[is_real], values[is_real]
+
+
+def _hold_to_noise(fit: Fit, block: Block) -> None:
+    """Even the best fit has failed if it leaves far more than the stated noise."""
+    has_failed = (fit.status == Status.CONVERGED) & (norms(fit.R) > 2 * block.allowance)
+    has_failed[fit.with_outliers] = False
+    fit.status[has_failed] = Status.STALLED

@@ -49,13 +49,18 @@ class Block:
 
 @dataclass
 class Fit:
-    """Coefficients and residuals for a block. `methods` names what ran, in order."""
+    """Coefficients and residuals for a block.
+
+    `methods` names what ran, in order. `with_outliers` lists the signals whose residual was found to be a
+    few gross errors, which the stated noise need not cover.
+    """
 
     X: Array
     R: Array
     iterations: Array
     status: Array
-    methods: list[str] = field(default_factory=list)
+    methods: list[str]
+    with_outliers: list[int] = field(default_factory=list)
 
     def replace(self, rows: Array, other: "Fit", chosen: Array | slice = slice(None)) -> None:
         """Take the `chosen` answers of `other`, which was fitted to `rows` of this block."""

@@ -4,14 +4,17 @@ import inspect
 from typing import Any
 
 from unrolled import classic
-from unrolled.core.arrays import nonzero
+from unrolled.core.arrays import nonzero, norms
 from unrolled.core.checks import as_positive, as_sparsity
 from unrolled.core.errors import InputError
+from unrolled.core.result import Status
 from unrolled.core.stepsizes import TRACE_MULTIPLE
 from unrolled.solvers.matrix import UnitMatrix
 from unrolled.solvers.method import Block, Fit, Method
 
 ONE_NORM = ("nnlad", "nnlad_lp", "nnlad_subgradient")
+# These solve a program other than least squares, so a good least-squares fit does not vouch for them.
+_PROGRAMS = ("bp", "bpdn", "clr", *ONE_NORM)
 
 
 class Reference(Method):
@@ -44,5 +47,10 @@ class Reference(Method):
         else:
             result = self.function(A, block.Y, **options)
             X = result.x
-        fit = self.judged(block, X, self.matrix.residuals(X, block.Y), result.iterations, result.status)
+        R = self.matrix.residuals(X, block.Y)
+        if self.name in _PROGRAMS:
+            fit = Fit(X, R, result.iterations, result.status, [self.name])
+            fit.status[norms(R) <= block.tol] = Status.CONVERGED
+        else:
+            fit = self.judged(block, X, R, result.iterations, result.status)
         return self.cut_down(block, fit, norm=1 if self.name in ONE_NORM else 2)
