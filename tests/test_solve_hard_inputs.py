@@ -158,6 +158,14 @@ def test_array_kinds(base, tmp_path, run):
     assert run(A, np.empty((0, 30)), 4).x.shape == (0, 60)
 
 
+@pytest.mark.parametrize("dtype", [np.float16, np.longdouble, int])
+def test_a_warm_start_of_any_real_type(base, dtype):
+    A, x, y = base
+    result = solve(A, y, 4, x0=x.astype(dtype))
+    assert result.method == "warm start"
+    assert_is(result.x, x)
+
+
 def test_tensors_give_tensors(base):
     A, x, y = (torch.tensor(each, dtype=torch.float32) for each in base)
     torch.testing.assert_close(solve(A.requires_grad_(), y, 4).x, x)
@@ -176,6 +184,8 @@ def test_mistakes_are_explained(base):
         ((A, y), {"method": "ndrtp"}, "needs k"),
         ((A, y, 4, "ndrt"), {"steps": 3}, "no option 'steps'"),
         ((A, y, 4), {"x0": y}, "x0 has shape"),
+        ((A, y, 4, "rht"), {"eps": 1}, "has no eps"),
+        (([[1, 2], [3]], [1, 2]), {}, "rectangular"),
     ]:
         with pytest.raises(unrolled.InputError, match=message):
             solve(*arguments, **options)

@@ -27,8 +27,10 @@ def choose_constants(
 ) -> tuple[Array, Array]:
     """The stepsize and eps of each iteration, from numbers, lists of numbers, a rule's name or None.
 
-    `method` is ndrt, ndrtp, rht or rhtp; the last two ignore eps. Only the rule `tuned` calls `score`.
+    `method` is ndrt, ndrtp, rht or rhtp; the last two take no eps. Only the rule `tuned` calls `score`.
     """
+    if eps is not None and method not in PAPER_EPS:
+        raise InputError(f"eps is {eps!r}, but {method} steps along the gradient and has no eps.")
     rule = "paper" if stepsize is None else stepsize
     fixed_eps = None if eps is None else as_schedule(eps, "eps")
     default_eps = PAPER_EPS.get(method, 1.0)

@@ -74,8 +74,6 @@ class ThresholdingLayer(nn.Module):
         super().__init__()
         self.matrix = SharedMatrix.of(A)
         self.k = as_sparsity(k, self.matrix.A.shape[1], self.method)
-        if eps is not None and self.method not in PAPER_EPS:
-            raise InputError(f"eps is {eps!r}, but {self.method} steps along the gradient and has no eps.")
         stepsizes, all_eps = choose_constants(
             self.method, self.matrix.spectrum, self.k, stepsize, eps, _no_score
         )

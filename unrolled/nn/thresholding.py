@@ -61,7 +61,7 @@ class ThresholdingNetwork(Network):
         super().__init__(A, k, depth, learnable=learnable, momentum=momentum, tied=tied, width=width)
         k = as_sparsity(k, self.A.shape[1], self.name)
         stepsizes, all_eps = choose_constants(self.name, self.matrix.spectrum, k, stepsize, eps, self._score)
-        has_eps = eps is not None or self.name in PAPER_EPS
+        has_eps = self.name in PAPER_EPS
         self.arguments |= {"stepsize": stepsizes.tolist(), "eps": all_eps.tolist() if has_eps else None}
         count = 1 if as_flag(tied, "tied") else self.depth
         for each_stepsize, each_eps, each_width in zip(

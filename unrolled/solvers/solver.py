@@ -86,8 +86,8 @@ class Solver:
             method = "nnlad"
         if as_flag(sum_to_one, "sum_to_one") and k == 0:
             raise InputError("k is 0, but x cannot sum to one without a nonzero. Raise k.")
-        self._tol, self._single_precision = tol, is_single_precision(A)
         formulation = Formulation(as_matrix(A), weights, sum_to_one, order=1 if method in ONE_NORM else 2)
+        self._tol, self._single_precision = tol, is_single_precision(A)
         self._engine = Engine(formulation, k, method, options, thread_count(threads))
         self._method, self._options = method, options
 
@@ -129,15 +129,12 @@ class Solver:
         noise = None if noise is None else _as_noise(noise, count)
         starts = None if x0 is None else as_start(x0, count, n)
         destination = Destination((count, n), measurements.dtype, out, sparse)
-        residual_norm, iterations, status = (
-            np.zeros(count),
-            np.zeros(count, int),
-            statuses(count, Status.INVALID),
-        )
+        residual_norm, iterations = np.zeros(count), np.zeros(count, int)
+        status = statuses(count, Status.INVALID)
         methods: dict[int, list[str]] = {}
 
         def question(rows: slice) -> tuple[Any, ...]:
-            known = (None if each is None else each[rows] for each in (noise, starts))
+            known = (None if each is None else read_block(each, rows) for each in (noise, starts))
             return read_block(measurements.Y, rows), tol, measurements.dtype, *known
 
         with destination.open() as store, _progress_bar(count, progress) as advance:

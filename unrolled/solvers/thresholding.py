@@ -46,11 +46,10 @@ class Thresholding(Method):
         # The user's stepsize is followed as given. Our own is cut back when it overshoots.
         self.backtracks = stepsize is None
         basis, self.opening = matrix.eigenbasis, []
-        if stepsize is None and eps is None and len(basis.s):
-            eps = PAPER_EPS.get(self.name, 1.0) * float(np.median(basis.s**2)) / _PAPER_MEDIAN
-            self.opening = (
-                [] if matrix.is_coherent else shipped_schedule(self.name, basis.spectrum, self.width)
-            )
+        if stepsize is None and eps is None and self.name in PAPER_EPS and len(basis.s):
+            eps = PAPER_EPS[self.name] * float(np.median(basis.s**2)) / _PAPER_MEDIAN
+            if not matrix.is_coherent:
+                self.opening = shipped_schedule(self.name, basis.spectrum, self.width)
         rule = "trace" if stepsize is None else stepsize
         stepsizes, all_eps = choose_constants(self.name, basis.spectrum, self.width, rule, eps, self._score)
         self.steps = self.opening + [
