@@ -154,3 +154,10 @@ def test_tuned_is_at_least_as_good_as_the_other_rules():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         nn.NDRT(problem()[0], 12, **options)
+
+
+@pytest.mark.parametrize("k", [-1, 2.5, [1, 2, 3]])
+def test_a_layer_refuses_a_bad_k(k):
+    layer = nn.NDRTLayer(torch.eye(4), 2)
+    with pytest.raises(unrolled.InputError, match="k is"):
+        layer(torch.zeros(2, 4), torch.ones(2, 4), k=k)

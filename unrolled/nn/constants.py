@@ -1,8 +1,7 @@
-"""Positive constants without units, and the norm that gives them a signal's units."""
+"""Positive constants without units."""
 
 from collections.abc import Collection, Mapping
 
-import torch
 from torch import Tensor, nn
 
 from unrolled.nn.layers import add_value
@@ -22,9 +21,3 @@ class LayerConstants(nn.Module):
 
     def schedule(self) -> dict[str, float]:
         return {name: self.value(name).item() for name in self.names}
-
-
-def row_norms(rows: Tensor) -> Tensor:
-    """The norm of each row, as a column, without overflow or underflow in the squares."""
-    peak = rows.detach().abs().amax(dim=1, keepdim=True)
-    return peak * torch.linalg.vector_norm(rows / torch.where(peak > 0, peak, 1), dim=1, keepdim=True)

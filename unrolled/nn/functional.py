@@ -28,6 +28,18 @@ def largest_mask(scores: Tensor, counts: Tensor) -> Tensor:
     return portable.largest_mask(scores.detach(), counts)
 
 
+def row_norms(rows: Tensor) -> Tensor:
+    """The norm of each row, as a column, without overflow or underflow in the squares."""
+    peak = rows.detach().abs().amax(dim=1, keepdim=True)
+    return peak * torch.linalg.vector_norm(rows / torch.where(peak > 0, peak, 1), dim=1, keepdim=True)
+
+
+def row_scales(rows: Tensor) -> Tensor:
+    """Row norms that are safe to divide by: zeros become ones."""
+    sizes = row_norms(rows)
+    return torch.where(sizes > 0, sizes, 1)
+
+
 def pursue(matrix: SharedMatrix, y: Tensor, scores: Tensor, counts: Tensor) -> Tensor:
     """NNLS of each row of y on its `counts` best-scored columns, differentiable in y."""
     return _NNLS.apply(matrix.A, y, matrix, scores.detach(), counts)
@@ -60,12 +72,6 @@ def nnls(A: Tensor, y: Tensor) -> Tensor:
     return x[0] if y.ndim == 1 else x
 
 
-def _safe_norms(values: Tensor, dim: int) -> Tensor:
-    peak = values.abs().amax(dim=dim, keepdim=True)
-    size = peak * torch.linalg.vector_norm(values / peak, dim=dim, keepdim=True)
-    return torch.where(peak > 0, size, 1)
-
-
 def _compiled_nnls(matrix: SharedMatrix, y: Tensor, scores: Tensor | None, counts: Tensor | None) -> Tensor:
     dictionary, Y = matrix.dictionary, y.detach().double().numpy()
     X, size = np.empty((len(Y), dictionary.n)), nonzero(norms(Y))[:, None]
@@ -84,7 +90,7 @@ def _compiled_nnls(matrix: SharedMatrix, y: Tensor, scores: Tensor | None, count
 
 
 def _portable_nnls(A: Tensor, y: Tensor, scores: Tensor | None, counts: Tensor | None) -> Tensor:
-    scales, size = _safe_norms(A, 0), _safe_norms(y, 1)
+    scales, size = row_scales(A.T).T, row_scales(y)
     if scores is None or counts is None:
         allowed = torch.ones(len(y), A.shape[1], dtype=torch.bool, device=A.device)
     else:
@@ -112,7 +118,7 @@ class _NNLS(torch.autograd.Function):
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         # On the support S, A_S'(y - A_S x_S) = 0. With v = (A_S'A_S)^-1 upstream_S, both gradients follow.
         A, y, x = context.saved_tensors
-        scales, free = _safe_norms(A, 0), x > 0
+        scales, free = row_scales(A.T).T, x > 0
         Q, R, order = portable.factor_free(A / scales, free)
         half = torch.where(free, upstream / scales, 0).gather(1, order)[:, :, None]
         half = torch.linalg.solve_triangular(R.mT, half, upper=False)

@@ -113,7 +113,7 @@ class ThresholdingLayer(nn.Module):
         u = x + self.log_stepsize.exp() * direction
         if self.momentum is not None and previous is not None:
             u = u + self.momentum * (x - previous)
-        counts = torch.as_tensor(self.k if k is None else k, device=A.device).expand(len(y))
+        counts = self.matrix.bounds(self.k if k is None else k, len(y))
         log_width = None if final else self.log_width
         if log_width is not None:
             counts = (counts * log_width.detach().exp().flatten()).round()

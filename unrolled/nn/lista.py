@@ -9,8 +9,8 @@ from torch import Tensor
 
 from unrolled.core.checks import as_positive
 from unrolled.core.errors import InputError
-from unrolled.nn.constants import LayerConstants, row_norms
-from unrolled.nn.functional import largest_mask
+from unrolled.nn.constants import LayerConstants
+from unrolled.nn.functional import largest_mask, row_norms
 from unrolled.nn.layers import add_value, learned_names
 from unrolled.nn.network import Network
 

@@ -81,5 +81,12 @@ class SharedMatrix(nn.Module):
         check_signal_shape(tuple(y.shape), len(self.A))
         return y.to(self.A)
 
+    def bounds(self, k: Any, batch: int) -> Tensor:
+        """k as one whole number a signal, none of them above n."""
+        bounds = torch.as_tensor(k, device=self.A.device)
+        if bounds.shape not in ((), (batch,)) or (bounds < 0).any() or (bounds % 1 != 0).any():
+            raise InputError(f"k is {k!r}, but must be a whole number, 0 or more, or one for each signal.")
+        return bounds.long().clamp(max=self.A.shape[1]).expand(batch)
+
     def extra_repr(self) -> str:
         return f"{self.A.shape[0]} x {self.A.shape[1]}"

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from unrolled.core.checks import as_count
-from unrolled.core.errors import InputError
 from unrolled.nn.matrix import SharedMatrix
 
 # Matrices from one ensemble differ a little in norm. Only a larger difference is a change of units.
@@ -71,18 +70,15 @@ class Network(nn.Module):
     def _outputs(self, y: Any, k: Any, depth: int | None) -> Iterator[Tensor]:
         y = self.matrix.signals(y)
         batch = torch.atleast_2d(y)
-        depth = self.depth if depth is None else as_count(depth, "depth", minimum=1)
-        layers = [self.layers[layer_index(t, len(self.layers))] for t in range(depth)]
-        for x in self._run(batch, self._bounds(k, len(batch)), layers):
+        k = self.k if k is None else k
+        bounds = None if k is None else self.matrix.bounds(k, len(batch))
+        for x in self._run(batch, bounds, self._unrolled(depth)):
             yield x[0] if y.ndim == 1 else x
 
-    def _bounds(self, k: Any, batch: int) -> Tensor | None:
-        if k is None and self.k is None:
-            return None
-        bounds = torch.as_tensor(self.k if k is None else k, device=self.A.device)
-        if bounds.shape not in ((), (batch,)) or (bounds < 0).any() or (bounds % 1 != 0).any():
-            raise InputError(f"k is {k!r}, but must be a whole number, 0 or more, or one for each signal.")
-        return bounds.long().clamp(max=self.A.shape[1]).expand(batch)
+    def _unrolled(self, depth: int | None = None) -> list[Any]:
+        """The layer that serves each iteration."""
+        depth = self.depth if depth is None else as_count(depth, "depth", minimum=1)
+        return [self.layers[_layer_index(t, len(self.layers))] for t in range(depth)]
 
     def _run(self, y: Tensor, k: Tensor | None, layers: list[Any]) -> Iterator[Tensor]:
         """Yield the estimate after each of `layers`, for a batch y with one bound k a signal."""
@@ -90,8 +86,7 @@ class Network(nn.Module):
 
     def schedule(self) -> dict[str, list[float]]:
         """Each constant of the iteration, layer by layer."""
-        layers: list[Any] = [self.layers[layer_index(t, len(self.layers))] for t in range(self.depth)]
-        rows = [layer.schedule() for layer in layers]
+        rows = [layer.schedule() for layer in self._unrolled()]
         return {name: [row[name] for row in rows] for name in rows[0]}
 
     def bind(self, A: Any) -> Self:
@@ -108,7 +103,7 @@ class Network(nn.Module):
         """Adapt to a matrix with this ratio of squared column norms, if the weights have units."""
 
 
-def layer_index(t: int, depth: int) -> int:
+def _layer_index(t: int, depth: int) -> int:
     """The layer that serves iteration t. The first half of a schedule is tuned to a cold start."""
     return t if t < depth else depth // 2 + (t - depth) % (depth - depth // 2)
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from unrolled.core.checks import as_choice, as_positive
-from unrolled.nn.constants import LayerConstants, row_norms
+from unrolled.nn.constants import LayerConstants
+from unrolled.nn.functional import row_norms, row_scales
 from unrolled.nn.layers import learned_names
 from unrolled.nn.network import Network
 
@@ -86,8 +87,7 @@ class NNLAD(Network):
         """The root of the balance: automatically, the ratio of the distances that w and x must travel."""
         if self.fixed_weight is not None:
             return self.fixed_weight
-        size = row_norms(y).T
-        return math.sqrt(len(self.A) * self.matrix.spectrum.column_energy) / torch.where(size > 0, size, 1)
+        return math.sqrt(len(self.A) * self.matrix.spectrum.column_energy) / row_scales(y).T
 
 
 @torch.no_grad()

@@ -17,7 +17,7 @@ from unrolled.core.prior import FAR_ABOVE, FAR_BELOW, LARGEST_SLOPE, LOG_ROOT_TW
 from unrolled.nn.constants import LayerConstants
 from unrolled.nn.functional import pursue
 from unrolled.nn.layers import learned_names
-from unrolled.nn.network import Network, layer_index
+from unrolled.nn.network import Network
 
 Prior = tuple[Tensor, Tensor, Tensor]
 
@@ -74,8 +74,7 @@ class VAMP(Network):
 
     def trainable_estimate(self, y: Any, k: Any = None, depth: int | None = None) -> Tensor:
         """The posterior mean of the last layer, before the pursuit."""
-        layers = [self.layers[layer_index(t, len(self.layers))] for t in range(depth or self.depth)]
-        return deque(self._pass_messages(self.matrix.signals(y), layers), maxlen=1)[0][0]
+        return deque(self._pass_messages(self.matrix.signals(y), self._unrolled(depth)), maxlen=1)[0][0]
 
     def _run(self, y: Tensor, k: Tensor | None, layers: list[Any]) -> Iterator[Tensor]:
         for t, (x, r, membership) in enumerate(self._pass_messages(y, layers), start=1):
