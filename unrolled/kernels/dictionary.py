@@ -24,7 +24,6 @@ class Dictionary:
         self.m, self.n = A.shape
         self.threads = threads
         self.atoms, self.scales = np.empty((self.n, self.m)), np.empty(self.n)
-
         self.single_atoms = np.empty((self.n, self.m), np.float32)
 
         def normalise(block: slice) -> None:

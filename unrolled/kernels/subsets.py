@@ -91,7 +91,9 @@ def _eliminate(G: Array, b: Array, support: Array, size: int, fixed: int) -> Arr
     """Reorder the support so that the atom whose removal costs least is always last. Returns rss by size."""
     x, H, rss = _least_squares(G, b, support[:size])
     path = np.full(size + 1, rss)
-    for last in range(size - 1, fixed - 1, -1) if np.isfinite(rss) else range(0, 0, -1):
+    if not np.isfinite(rss):
+        return path
+    for last in range(size - 1, fixed - 1, -1):
         cheapest = last
         for i in range(fixed, last):
             if x[i] * abs(x[i]) / H[i, i] < x[cheapest] * abs(x[cheapest]) / H[cheapest, cheapest]:

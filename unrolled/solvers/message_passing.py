@@ -102,12 +102,8 @@ class VAMP(Method):
         P, prior = np.zeros((count, n), np.float32), Prior.initial(np.ones((count, 1), np.float32), 1 / gain)
         scores, probable = np.zeros_like(P), np.zeros(count, int)
         iterations, idle = np.zeros(count, int), np.zeros(count, int)
-        least, milestone, has_restarted = (
-            np.full(count, np.inf),
-            np.full(count, np.inf),
-            np.zeros(count, bool),
-        )
-        rows = np.arange(count)
+        least, milestone = np.full(count, np.inf), np.full(count, np.inf)
+        rows, has_restarted = np.arange(count), np.zeros(count, bool)
         for _ in range(self.max_iter):
             residual = Z - P @ Vt.T
             r = P + (gain * residual) @ Vt

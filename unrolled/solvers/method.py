@@ -65,11 +65,8 @@ class Fit:
     def replace(self, rows: Array, other: "Fit", chosen: Array | slice = slice(None)) -> None:
         """Take the `chosen` answers of `other`, which was fitted to `rows` of this block."""
         taken = rows[chosen]
-        self.X[taken], self.R[taken], self.status[taken] = (
-            other.X[chosen],
-            other.R[chosen],
-            other.status[chosen],
-        )
+        self.X[taken], self.R[taken] = other.X[chosen], other.R[chosen]
+        self.status[taken] = other.status[chosen]
         self.iterations[rows] += other.iterations
         self.methods += [name for name in other.methods if name not in self.methods]
 

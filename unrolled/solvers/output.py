@@ -39,7 +39,6 @@ class Destination:
             as_sparse or not isinstance(out, str | os.PathLike) or Path(out).suffix != ".npy"
         ):
             raise InputError(f"out is {out!r}, but must be the path of a .npy file, and cannot be sparse.")
-
         if out is None and not as_sparse:
             check_memory(self._bytes, f"x of shape {self.shape}", "Pass sparse=True or out='x.npy'")
 

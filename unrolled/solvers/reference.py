@@ -35,7 +35,7 @@ class Reference(Method):
             self.options["radius"] = as_positive(options.get("radius"), "radius", or_zero=True)
 
     def __call__(self, block: Block) -> Fit:
-        A, options = self.matrix.structured, dict(self.options)
+        options = dict(self.options)
         if "noise" in self.takes and block.noise is None:
             raise InputError(f"{self.name} needs noise, a bound on the norm of e.")
         for name, value in {"noise": block.noise, "x0": block.start, "tol": block.tol}.items():
@@ -45,7 +45,7 @@ class Reference(Method):
             result = self.function(self.matrix.given, block.Y * block.size[:, None], **options)
             X = result.x * nonzero(self.matrix.scales) / block.size[:, None]
         else:
-            result = self.function(A, block.Y, **options)
+            result = self.function(self.matrix.structured, block.Y, **options)
             X = result.x
         R = self.matrix.residuals(X, block.Y)
         if self.name in _PROGRAMS:

@@ -67,9 +67,7 @@ class Swap(Method):
             # NNLS shows how large the noise is. The atoms dropped from it must have fitted only that.
             dropped = sizes[rows] - np.count_nonzero(X, axis=1)
             variance = rss[rows] / np.maximum(m - sizes[rows], 1)
-            lost_only_noise = norms(R) ** 2 - rss[rows] <= variance * (
-                4 * dropped + 4 * np.log(self.matrix.n)
-            )
+            lost_only_noise = norms(R) ** 2 - rss[rows] <= 4 * variance * (dropped + np.log(n))
             if m >= n or self.matrix.is_coherent:  # elsewhere NNLS fits so much of the noise that it misleads
                 pruned.status[lost_only_noise & (2 * sizes[rows] <= m)] = Status.CONVERGED
             pruned.status[np.count_nonzero(X, axis=1) >= max(enough_for_any, 2)] = Status.STALLED
@@ -88,12 +86,8 @@ class Swap(Method):
         # Too many atoms for a Gram matrix: each signal searches among those that correlate best.
         for row, scores in enumerate(support_first(X, B)):
             pool = np.union1d(np.argsort(-scores)[: np.count_nonzero(X[row]) + _POOL], self.kept)
-            atoms, kept, own = (
-                dictionary.atoms[pool],
-                np.searchsorted(pool, self.kept),
-                chosen[row, pool][None],
-            )
-            start, variance = X[row, pool][None], noise[row : row + 1]
+            atoms, kept = dictionary.atoms[pool], np.searchsorted(pool, self.kept)
+            start, variance, own = X[row, pool][None], noise[row : row + 1], np.zeros((1, len(pool)), bool)
             best_supports(atoms @ atoms.T, B[row, pool][None], start, kept, most, m, penalty, variance, own)
             chosen[row, pool] = own[0]
         return chosen
