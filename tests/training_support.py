@@ -1,4 +1,4 @@
-"""A small training run, and a real train.py process to be stopped in the middle of it."""
+"""A small training run, and a real process to be stopped in the middle of it."""
 
 import os
 import signal
@@ -13,7 +13,7 @@ import torch
 import unrolled
 from unrolled.training.checkpoints import read_checkpoint
 
-STEPS = 60
+STEPS = 12
 RUN = [
     *("data.m=30", "data.n=60", "data.k=10", "model.depth=3", "model.momentum=true"),
     *(f"trainer.max_steps={STEPS}", "trainer.validate_every=3", "trainer.validation_signals=15"),
@@ -29,7 +29,7 @@ def steps_done(folder):
 @contextmanager
 def training_midway(folder, *overrides):
     """Yield the process once it has written a checkpoint past the start."""
-    command = [sys.executable, Path(__file__).parents[1] / "train.py", *RUN, *overrides]
+    command = [sys.executable, Path(__file__).with_name("stalling_train.py"), *RUN, *overrides]
     with subprocess.Popen(
         [*command, f"output_dir={folder}"],
         cwd=folder.parent,
