@@ -94,3 +94,9 @@ def test_solving_loads_neither_torch_nor_the_training_stack():
         "print([name for name in ('torch', 'lightning', 'hydra', 'matplotlib') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+
+
+def test_ndrt_settles_on_a_graph_where_the_full_step_oscillates():
+    problem = Problem(DataSpec(m=10_000, n=100_000, k=500, matrix="left_regular", degree=8), 0)
+    x, y, _ = problem.draw("validation", 0, 1)
+    np.testing.assert_allclose(solve(problem.A, y, 500, "ndrt").x, x, atol=1e-7)

@@ -319,3 +319,9 @@ def test_weak_entries_beside_a_strong_one_are_not_taken_for_noise(strong, k):
     A, x, _ = draw(k=36, magnitudes="flat")
     x[np.arange(len(x)), x.argmax(axis=1)] = strong
     np.testing.assert_allclose(solve(A, x @ A.T, k).x, x, atol=1e-7)
+
+
+def test_a_sentinel_that_drowns_the_measurements_is_not_converged():
+    A, _, y = draw(4, m=40, n=10, k=5)
+    y[:, 7] = 1e30
+    assert not solve(A, y, loss="l1").converged.any()

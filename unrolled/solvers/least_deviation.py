@@ -20,6 +20,7 @@ _ITERATIONS = 3000
 # The search is float32, so its duality gap ends here. It then misses a measurement by less than _FITTED.
 _GAP = 3e-5
 _FITTED = 1e-4
+_DROWNED = 1e-9
 _ENOUGH_DECAY, _LONGEST_SHARE = 0.2, 0.36
 
 
@@ -56,6 +57,11 @@ class NNLAD(Method):
         fit = Fit(X, self.matrix.residuals(X, block.Y), iterations, status, [self.name])
         if len(rows := np.flatnonzero((status == Status.MAX_ITER) & (is_close | (self.max_iter is None)))):
             fit.replace(rows, self.program(block[rows]))
+        # Beside an outlier this large the other measurements are below every tolerance, so any x would pass.
+        is_drowned = np.sum((block.Y != 0) & (np.abs(block.Y) < _DROWNED), axis=1) > np.sum(
+            np.abs(block.Y) >= _DROWNED, axis=1
+        )
+        fit.status[is_drowned & (norms(fit.R) > 0.5) & (fit.status == Status.CONVERGED)] = Status.STALLED
         return self.cut_down(block, fit, norm=1)
 
     def _iterate(self, block: Block) -> tuple[Array, Array, Array]:

@@ -8,7 +8,8 @@ from unrolled.core.arrays import nonzero, norms
 from unrolled.core.checks import as_positive, as_sparsity
 from unrolled.core.errors import InputError
 from unrolled.core.result import Status
-from unrolled.core.stepsizes import TRACE_MULTIPLE
+from unrolled.core.spectrum import Spectrum
+from unrolled.core.stepsizes import PAPER_EPS, TRACE_MULTIPLE, analytic_stepsize
 from unrolled.solvers.matrix import UnitMatrix
 from unrolled.solvers.method import Block, Fit, Method
 
@@ -28,6 +29,8 @@ class Reference(Method):
         defaults: dict[str, Any] = {"stepsize": "trace"} if name in TRACE_MULTIPLE else {}
         defaults |= {"balance": "auto", "restart": True} if name == "nnlad" else {}
         defaults |= {"cg_tol": 1e-3} if "cg_tol" in self.takes else {}  # a rough direction does as well
+        if name in ("ndrt", "rht") and not {"stepsize", "eps"} & options.keys():
+            defaults["stepsize"] = _easing_stepsizes(name, matrix)
         self.options = defaults | options
         if "k" in self.takes:
             self.options["k"] = as_sparsity(k, matrix.n, name)
@@ -54,3 +57,12 @@ class Reference(Method):
         else:
             fit = self.judged(block, X, R, result.iterations, result.status)
         return self.cut_down(block, fit, norm=1 if self.name in ONE_NORM else 2)
+
+
+def _easing_stepsizes(method: str, matrix: UnitMatrix) -> list[float]:
+    """The trace rule, eased as the iteration goes on.
+
+    A very large sparse matrix has some cluster of similar columns on which the full step oscillates for ever.
+    """
+    full = analytic_stepsize(method, "trace", Spectrum.of(matrix.structured), 0, PAPER_EPS.get(method, 1.0))
+    return [full] * 3 + [0.6 * full] * 97 + [0.35 * full]
