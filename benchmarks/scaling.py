@@ -100,7 +100,8 @@ def recover_large(kind: str, method: str) -> None:
     rng = np.random.default_rng(1)
     x[rng.choice(len(x), problem.k, replace=False)] = np.abs(rng.standard_normal(problem.k))
     result = unrolled.solve(problem.A, problem.A @ x, problem.k, method)
-    print(f"{result.status} after {result.iterations} iterations, error {relative_error(result.x, x):.0e}")
+    error = relative_error(result.x, x)
+    print(f"{result.method} {result.status} after {result.iterations} iterations, error {error:.0e}")
 
 
 def large() -> None:

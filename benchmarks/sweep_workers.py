@@ -20,7 +20,6 @@ from unrolled.evaluation.sweep.executors import LocalExecutor
 from unrolled.evaluation.sweep.journal import Journal
 from unrolled.evaluation.sweep.plan import Plan, SweepSettings
 
-TARGET = 1.7
 WORKERS = 100
 SWEEP_SIZES = (10_000, 1_000_000)  # cells
 MATRIX = (1000, 4000)
@@ -119,7 +118,7 @@ def main() -> None:
     rows = {
         f"{cells} cells, one worker": f"{one:.1f} s",
         "the same, two workers": f"{two:.1f} s",
-        f"speed-up (target {TARGET})": f"{one / two:.2f}",
+        "speed-up": f"{one / two:.2f}",
         "starting a worker": f"{costs.start:.2f} s",
         "a cell": f"{1e3 * costs.cell:.1f} ms",
         "recording a cell": f"{1e3 * costs.record:.2f} ms",

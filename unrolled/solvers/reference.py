@@ -1,7 +1,10 @@
 """Any solver of `unrolled.classic`, run without units. It serves whatever has no faster form."""
 
+import dataclasses
 import inspect
 from typing import Any
+
+import numpy as np
 
 from unrolled import classic
 from unrolled.core.arrays import nonzero, norms
@@ -16,6 +19,7 @@ from unrolled.solvers.method import Block, Fit, Method
 ONE_NORM = ("nnlad", "nnlad_lp", "nnlad_subgradient")
 # These solve a program other than least squares, so a good least-squares fit does not vouch for them.
 _PROGRAMS = ("bp", "bpdn", "clr", *ONE_NORM)
+_SEARCH_ITERATIONS = 80
 
 
 class Reference(Method):
@@ -29,8 +33,11 @@ class Reference(Method):
         defaults: dict[str, Any] = {"stepsize": "trace"} if name in TRACE_MULTIPLE else {}
         defaults |= {"balance": "auto", "restart": True} if name == "nnlad" else {}
         defaults |= {"cg_tol": 1e-3} if "cg_tol" in self.takes else {}  # a rough direction does as well
-        if name in ("ndrt", "rht") and not {"stepsize", "eps"} & options.keys():
-            defaults["stepsize"] = _easing_stepsizes(name, matrix)
+        self.finisher = None
+        if name in ("ndrt", "rht") and not options:
+            # As on the fast path, a pursuit takes over from a search that has slowed to a crawl.
+            defaults |= {"stepsize": _easing_stepsizes(name, matrix), "max_iter": _SEARCH_ITERATIONS}
+            self.finisher = Reference(f"{name}p", matrix, k)
         self.options = defaults | options
         if "k" in self.takes:
             self.options["k"] = as_sparsity(k, matrix.n, name)
@@ -56,13 +63,15 @@ class Reference(Method):
             fit.status[norms(R) <= block.tol] = Status.CONVERGED
         else:
             fit = self.judged(block, X, R, result.iterations, result.status)
+        if self.finisher is not None and len(rows := np.flatnonzero(fit.status != Status.CONVERGED)):
+            fit.replace(rows, self.finisher(dataclasses.replace(block[rows], start=X[rows])))
         return self.cut_down(block, fit, norm=1 if self.name in ONE_NORM else 2)
 
 
 def _easing_stepsizes(method: str, matrix: UnitMatrix) -> list[float]:
-    """The trace rule, eased as the iteration goes on.
+    """The trace rule, eased after the first steps.
 
     A very large sparse matrix has some cluster of similar columns on which the full step oscillates for ever.
     """
     full = analytic_stepsize(method, "trace", Spectrum.of(matrix.structured), 0, PAPER_EPS.get(method, 1.0))
-    return [full] * 3 + [0.6 * full] * 97 + [0.35 * full]
+    return [full] * 3 + [0.6 * full]
