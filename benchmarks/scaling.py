@@ -99,7 +99,9 @@ def recover_large(kind: str, method: str) -> None:
     x = np.zeros(problem.spec.n)
     rng = np.random.default_rng(1)
     x[rng.choice(len(x), problem.k, replace=False)] = np.abs(rng.standard_normal(problem.k))
-    result = unrolled.solve(problem.A, problem.A @ x, problem.k, method)
+    # NNLAD gains only a digit in 500 iterations on the graph, so it is not run to the end.
+    k, options = (None, {"max_iter": 1000}) if method == "nnlad" else (problem.k, {})
+    result = unrolled.solve(problem.A, problem.A @ x, k, method, **options)
     error = relative_error(result.x, x)
     print(f"{result.method} {result.status} after {result.iterations} iterations, error {error:.0e}")
 

@@ -10,7 +10,14 @@ from numba import types
 from numba.extending import get_cython_function_address, overload
 
 # Sums may be reordered, so that they vectorise, but NaN and Inf keep their meaning.
-_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    # A call would reach whichever optimised copy of the callee the process loaded first, and copies round
+    # differently. Inlined, freshly compiled and cached code agree to the last bit.
+    "forceinline": True,
+}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
