@@ -9,6 +9,7 @@ from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, TensorDataset
 
 from unrolled.data import Problem
+from unrolled.kernels.threads import serial_blas
 from unrolled.training.settings import TrainerSettings
 
 Batch = tuple[torch.Tensor, torch.Tensor, torch.Tensor]  # x, y and each signal's k
@@ -26,7 +27,8 @@ def perturbation_generator(seed: int, step: int, rank: int) -> torch.Generator:
 
 
 def _draw(problem: Problem, split: str, index: int | tuple[int, ...], count: int, dtype: str) -> Batch:
-    signals = problem.draw(split, index, count)
+    with serial_blas():  # NumPy's idle threads would spin against torch's
+        signals = problem.draw(split, index, count)
     return (
         torch.tensor(signals.x.astype(dtype)),
         torch.tensor(signals.y.astype(dtype)),
