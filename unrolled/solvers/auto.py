@@ -41,8 +41,9 @@ class Auto(Method):
         super().__init__(matrix, k)
         self.prune, self.kept = prune, keep
         self.limit = {} if max_iter is None else {"max_iter": as_count(max_iter, "max_iter", minimum=1)}
-        self.swap = Swap(matrix, k, keep=keep, prune=prune, **self.limit)
-        self._built: dict[type[Method], Method] = {Swap: self.swap}
+        # Swap is built at once: it factorises nothing yet, and it checks `keep` and `prune`.
+        swap = Swap(matrix, k, keep=keep, prune=prune, **self.limit)
+        self._built: dict[type[Method], Method] = {Swap: swap}
 
     def _plan(self, knows_noise: bool) -> list[type[Method]]:
         m, n, k = self.matrix.m, self.matrix.n, self.k
