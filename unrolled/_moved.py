@@ -9,6 +9,7 @@ _MOVED = {
     "unrolled.bands": "unrolled.intervals",
     "unrolled.core.diagnostics": "unrolled.diagnostics",
     "unrolled.nn.lista": "unrolled.nn.networks.lista",
+    "unrolled.nn.matrix": "unrolled.nn.operators.dense",
     "unrolled.nn.nnlad": "unrolled.nn.networks.nnlad",
     "unrolled.nn.thresholding": "unrolled.nn.networks.thresholding",
     "unrolled.solvers.engine": "unrolled.solvers.old_pickles",

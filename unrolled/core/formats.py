@@ -7,10 +7,10 @@ from unrolled.core.errors import InputError
 
 
 def check_version(file: object, found: object, known: int) -> None:
-    """Refuse a file whose format is not the one that this release reads."""
-    if found != known:
+    """Refuse a file whose format is not one that this release reads: `known`, or an earlier one."""
+    if found not in range(1, known + 1):
         raise InputError(
-            f"{file} has format version {found}, but this release reads version {known}. Upgrade unrolled."
+            f"{file} has format version {found}, but this release reads none past {known}. Upgrade unrolled."
         )
 
 

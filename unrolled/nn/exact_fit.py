@@ -7,8 +7,8 @@ from unrolled.core.verdict import widest_checked_fit
 from unrolled.nn.capture import on_rows
 from unrolled.nn.derivatives import change, is_watched
 from unrolled.nn.functional import pursue, row_norms, row_scales
-from unrolled.nn.matrix import SharedMatrix
 from unrolled.nn.newton import NewtonFrame
+from unrolled.nn.operators.dense import SharedMatrix
 
 _EXACT = 1e-5  # of the readings, which amplify the rounding in y
 _FIRST_MARGIN = 8

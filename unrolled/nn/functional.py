@@ -17,7 +17,8 @@ from unrolled.kernels.dictionary import Dictionary
 from unrolled.nn import for_onnx, on_cpu, portable
 from unrolled.nn.capture import is_capturing, is_for_onnx, shape_of
 from unrolled.nn.derivatives import change, is_transformed, is_watched
-from unrolled.nn.matrix import SharedMatrix, as_real_tensor
+from unrolled.nn.operators.base import as_real_tensor
+from unrolled.nn.operators.dense import SharedMatrix
 from unrolled.nn.portable import row_norms, row_scales
 
 __all__ = ["largest_mask", "nnls", "pursue", "row_norms", "row_scales"]

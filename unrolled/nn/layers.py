@@ -14,7 +14,7 @@ from unrolled.nn.capture import shape_of
 from unrolled.nn.constants import add_value, learned_names
 from unrolled.nn.derivatives import change, is_watched
 from unrolled.nn.functional import largest_mask, pursue
-from unrolled.nn.matrix import SharedMatrix
+from unrolled.nn.operators.dense import SharedMatrix
 
 _GATE_SOFTNESS = 0.25
 

@@ -12,10 +12,11 @@ from unrolled.core.atomic import atomic_path
 from unrolled.core.errors import InputError
 from unrolled.core.formats import check_version
 from unrolled.nn.network import Network, weights_of
+from unrolled.nn.operators.conversion import from_description
 from unrolled.nn.registry import NETWORKS, build_network
 
 _FORMAT = "unrolled-model"
-_VERSION = 1
+_VERSION = 2
 
 
 def save(network: Network, path: str | os.PathLike[str], metadata: dict[str, Any] | None = None) -> None:
@@ -38,14 +39,15 @@ def save(network: Network, path: str | os.PathLike[str], metadata: dict[str, Any
     >>> unrolled.load("model.pt").metadata
     {'note': 'untrained'}
     """
+    matrix = network.matrix.described()
     contents = {
         "format": _FORMAT,
-        "format_version": _VERSION,
+        "format_version": 1 if isinstance(matrix, torch.Tensor) else _VERSION,  # earlier releases open those,
         "name": network.name,
         "k": network.k,
         "arguments": network.stored_arguments(),
         "weights": {name: value.cpu() for name, value in weights_of(network).items()},
-        "matrix": network.A.detach().cpu(),
+        "matrix": matrix,
         "metadata": network.metadata if metadata is None else metadata,
     }
     with atomic_path(path) as temporary:
@@ -89,7 +91,9 @@ def load(path: str | os.PathLike[str], A: Any = None) -> Network:
             "pass its class to unrolled.nn.register first. Otherwise upgrade unrolled."
         )
     try:
-        network = build_network(contents["name"], contents["matrix"], contents["k"], **contents["arguments"])
+        network = build_network(
+            contents["name"], from_description(contents["matrix"]), contents["k"], **contents["arguments"]
+        )
         network.load_state_dict(contents["weights"])
         network.metadata = dict(contents["metadata"])
     except KeyError as error:

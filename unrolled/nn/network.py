@@ -13,7 +13,8 @@ from unrolled.core.errors import InputError
 from unrolled.core.methods import LOSSES, add_form
 from unrolled.nn.capture import is_for_onnx
 from unrolled.nn.for_onnx import Substitutes
-from unrolled.nn.matrix import SharedMatrix
+from unrolled.nn.operators.base import TorchOperator
+from unrolled.nn.operators.conversion import as_torch_operator
 
 # Matrices from one ensemble differ a little in norm. Only a larger difference is a change of units.
 _SAME_UNITS = (0.8, 1.25)
@@ -54,6 +55,8 @@ class Network(nn.Module):
         The norm of the residual that the iteration lowers, "l2" or "l1".
     transferable : bool
         Whether the weights mean anything on another matrix.
+    needs_entries : bool
+        Whether A must be a dense matrix. If not, an operator or a large sparse A stays as it is.
     matrix : torch.nn.Module
         A as an operator on rows: `matrix(x)`, `matrix.adjoint(r)`, `matrix.newton(r, eps)` for
         (A'A + eps I)^-1 A' r, `matrix.squared_norm` and `matrix.shape`. All follow an A that is learned.
@@ -88,11 +91,14 @@ class Network(nn.Module):
     has_stepsize_rules: ClassVar[bool] = False
     loss: ClassVar[str] = "l2"
     transferable: ClassVar[bool] = True
+    needs_entries: ClassVar[bool] = True
 
     def __init__(self, A: Any, k: int | None, depth: int, **arguments: Any) -> None:
         super().__init__()
-        self.matrix = SharedMatrix.of(A)
-        self.k = None if k is None else min(as_count(k, "k"), self.matrix.shape[1])
+        self.matrix: Any = as_torch_operator(A, needs_entries=self.needs_entries)
+        self.k = None if k is None else as_count(k, "k")
+        if self.k is not None and self.matrix.is_sized:
+            self.k = min(self.k, self.matrix.shape[1])
         self.depth = as_count(depth, "depth", minimum=1)
         self.arguments = {name: _plain(value) for name, value in {"depth": self.depth, **arguments}.items()}
         self.metadata: dict[str, Any] = {}
@@ -156,12 +162,16 @@ class Network(nn.Module):
         return torch.stack(list(self._outputs(y, k, depth)))
 
     def _outputs(self, y: Any, k: Any, depth: int | None) -> Iterator[Tensor]:
-        y = self.matrix.signals(y)
-        batch = y[None] if y.ndim == 1 else y
-        k = self.k if k is None else k
-        bounds = None if k is None else self.matrix.bounds(k, batch.shape[0])
-        for x in self._run(batch, bounds, self._unrolled(depth)):
-            yield x[0] if y.ndim == 1 else x
+        network = self._sized_for(y)
+        matrix, k = network.matrix, self.k if k is None else k
+        batch, shape = matrix.batch_of(y)
+        bounds = None if k is None else matrix.bounds(k, batch.shape[0])
+        for x in network._run(batch, bounds, network._unrolled(depth)):
+            yield x if shape is None else x.reshape(shape)
+
+    def _sized_for(self, y: Any) -> Self:
+        matrix = self.matrix.sized_for(y)
+        return self if matrix is self.matrix else on_matrix(self, matrix)
 
     def _unrolled(self, depth: int | None = None) -> list[Any]:
         """The layer that serves each iteration."""
@@ -200,7 +210,7 @@ class Network(nn.Module):
         bound.load_state_dict(bound.state_dict() | weights_of(self))
         bound.metadata = self.metadata
         bound.matrix.inherit(self.matrix)
-        ratio = _column_energy(bound.A) / _column_energy(self.A)
+        ratio = _column_energy(bound.matrix) / _column_energy(self.matrix)
         if not _SAME_UNITS[0] < ratio < _SAME_UNITS[1]:
             bound._rescale(ratio)
         return bound.train(self.training)
@@ -265,10 +275,10 @@ def weights_of(network: Network) -> dict[str, Tensor]:
     return {name: value for name, value in network.state_dict().items() if not name.startswith("matrix.")}
 
 
-def on_matrix(network: Network, A: Tensor) -> Network:
+def on_matrix(network: Any, A: Any) -> Any:
     """The network on another A in the same units. Unlike `bind`, this shares the very same weights."""
     shared = {id(each): each for each in (*network.parameters(), *network.buffers(), network.metadata)}
-    return copy.deepcopy(network, shared | {id(network.matrix): SharedMatrix(A)})
+    return copy.deepcopy(network, shared | {id(network.matrix): as_torch_operator(A)})
 
 
 def _constants(layer: Any) -> dict[str, float]:
@@ -283,8 +293,10 @@ def _layer_index(t: int, depth: int) -> int:
     return t if t < depth else depth // 2 + (t - depth) % (depth - depth // 2)
 
 
-def _column_energy(A: Tensor) -> float:
-    return A.detach().cpu().double().square().sum(dim=0).mean().item() or 1.0
+def _column_energy(matrix: TorchOperator) -> float:
+    if not matrix.is_dense:
+        return matrix.spectrum.column_energy
+    return matrix.A.detach().cpu().double().square().sum(dim=0).mean().item() or 1.0
 
 
 def _plain(value: Any) -> Any:

@@ -6,7 +6,7 @@ the y of an x. A SciPy or PyLops operator and a deepinv physics need no wrapping
 
 from unrolled.operators._footprints import Gram  # noqa: F401
 from unrolled.operators._forms import FEW_ATOMS, Dense, Operator, Sparse, UnitDense, as_operator  # noqa: F401
-from unrolled.operators._instruments import Convolution, Fourier, Linear
+from unrolled.operators._instruments import Convolution, Fourier, Linear, patterns_of  # noqa: F401
 
 __all__ = ["Convolution", "Fourier", "Linear"]
 

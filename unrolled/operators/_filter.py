@@ -54,7 +54,7 @@ class Filter(Caching, BatchedOperator):
 
     def column_norms(self) -> Array:
         """Exact, from the part of its pattern that each atom has on the measurements."""
-        squares, before = (self._patterns[0] / self.peak) ** 2, self._patterns[1]
+        squares, before = (self.patterns[0] / self.peak) ** 2, self.patterns[1]
         dimensions, kinds = len(self.y_shape), []
         for axis, size in enumerate(self.y_shape):
             length = squares.shape[dimensions + axis]
@@ -96,7 +96,7 @@ class Filter(Caching, BatchedOperator):
 
     @once
     def footprints(self) -> Footprints:
-        patterns, before = self._patterns
+        patterns, before = self.patterns
         dimensions = len(self.y_shape)
         phases, box = patterns.shape[:dimensions], patterns.shape[dimensions:]
         canvas = tuple(size + length - 1 for size, length in zip(self.y_shape, box, strict=True))
@@ -120,7 +120,7 @@ class Filter(Caching, BatchedOperator):
         )
 
     @once
-    def _patterns(self) -> tuple[Array, list[int]]:
+    def patterns(self) -> tuple[Array, list[int]]:
         """What an atom adds to y, for each of its positions in a block, and how far before it that begins."""
         s, patterns, before = self.upsample, self.kernel, [first // self.upsample for first in self.first]
         for first, length, start in zip(self.first, self.kernel.shape, before, strict=True):

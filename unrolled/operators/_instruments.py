@@ -127,6 +127,14 @@ class Convolution(_Applied):
         return stacked, layout
 
 
+def patterns_of(A: Convolution) -> tuple[Array, list[int]]:
+    """What an atom adds to y, as (parts of y, places in a block, *box), and how far before it that begins."""
+    parts = [A.kernel.real, A.kernel.imag] if A.kernel.dtype.kind == "c" else [A.kernel]
+    found = [Filter(part.astype(float), A.centre, A.upsample, A.kernel.shape).patterns for part in parts]
+    box = found[0][0].shape[A.kernel.ndim :]
+    return np.array([patterns.reshape(-1, *box) for patterns, _ in found]), found[0][1]
+
+
 def _as_centre(centre: Any, shape: Shape) -> Shape:
     if centre is None:
         return tuple((length - 1) // 2 for length in shape)

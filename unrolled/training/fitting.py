@@ -13,10 +13,10 @@ from unrolled.core.batch import axes_of
 from unrolled.core.checks import as_choice, as_count, as_flag, as_real
 from unrolled.core.errors import InputError
 from unrolled.nn.functional import row_norms
-from unrolled.nn.matrix import SharedMatrix
 from unrolled.nn.network import Network
 from unrolled.nn.networks.learned_threshold import LearnedThresholding
 from unrolled.nn.objectives import OBJECTIVES, Measure, Objective
+from unrolled.nn.operators.dense import SharedMatrix
 from unrolled.nn.thresholds.atoms import AtomThreshold
 from unrolled.nn.thresholds.neighbours import as_shape
 from unrolled.training.assessment import Assessment

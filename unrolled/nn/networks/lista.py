@@ -12,6 +12,7 @@ from unrolled.core.errors import InputError
 from unrolled.nn.constants import LayerConstants, add_value, learned_names
 from unrolled.nn.functional import largest_mask, row_norms
 from unrolled.nn.network import Network, register
+from unrolled.nn.operators.conversion import as_torch_operator
 
 # Adam moves every entry by about its rate, which would swamp a matrix that was not scaled down.
 _MIXING_SCALE = 0.04
@@ -120,7 +121,7 @@ class LISTA(_Shrinkage):
         LISTA
             The copy.
         """
-        other = type(self.matrix).of(A).A.to(self.A)
+        other = as_torch_operator(A, needs_entries=True).A.to(self.A)
         if other.shape != self.A.shape or (other - self.A).abs().max() > 1e-6 * self.A.abs().max():
             raise InputError(
                 "A is not the matrix that this LISTA was built on, and its weights serve no other. "

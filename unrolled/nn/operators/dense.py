@@ -1,4 +1,4 @@
-"""The measurement matrix that a network's layers share, with its factorisations."""
+"""A as a dense matrix, with its factorisations. It alone can be learned."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, Self, TypeVar
@@ -9,39 +9,35 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from unrolled.core.arrays import dense_columns
-from unrolled.core.checks import as_matrix, as_real, check_signal_shape, is_single_precision
+from unrolled.core.checks import as_matrix, as_real, is_single_precision
 from unrolled.core.errors import InputError
+from unrolled.core.layout import Layout
 from unrolled.core.limits import check_memory
 from unrolled.core.spectrum import Spectrum, newton_product
 from unrolled.kernels.dictionary import Dictionary
-from unrolled.nn.capture import is_capturing, is_exporting, shape_of
+from unrolled.nn.capture import is_exporting
 from unrolled.nn.derivatives import SVD, change, is_watched
 from unrolled.nn.derived import Derived, may_change
+from unrolled.nn.operators.base import TorchOperator, described_layout
+from unrolled.operators import Dense, Operator
 
 T = TypeVar("T")
 
 
-def as_real_tensor(value: Any, name: str) -> Tensor:
-    if not isinstance(value, Tensor):
-        return torch.tensor(np.array(as_real(value, name)))
-    if value.is_complex():
-        raise InputError(f"{name} is complex, but must be real.")
-    return value if value.layout == torch.strided else value.to_dense()
-
-
-class SharedMatrix(nn.Module):
-    """The operator A of a network: its products, its Newton step, and what is derived from it.
+class SharedMatrix(TorchOperator):
+    """The matrix that a network's layers share.
 
     A parameter stays that parameter, and a tensor that needs a gradient stays in its graph. Anything else is
     copied into a dense constant. What is derived is computed once, and again when A has changed.
     """
 
-    A: Tensor
-    shape: tuple[int, ...]
+    is_dense = True
     _derived: Derived
+    _layout: Layout | None = None  # that of a plain matrix follows from its shape
 
-    def __init__(self, A: Any) -> None:
+    def __init__(self, A: Any, layout: Layout | None = None) -> None:
         super().__init__()
+        self._layout = None if layout is None or layout.is_plain else layout
         checked = as_matrix(A)
         m, n = checked.shape
         check_memory(
@@ -52,7 +48,9 @@ class SharedMatrix(nn.Module):
                 raise InputError("A is to be learned, so it must be a dense tensor of floats. Convert it.")
             tensor = A
         else:
-            dtype = torch.float32 if is_single_precision(A) else torch.float64
+            dtype = (
+                torch.float32 if (layout.is_single if layout else is_single_precision(A)) else torch.float64
+            )
             dense = np.ascontiguousarray(dense_columns(checked, np.arange(n)))
             with torch.inference_mode(False):
                 tensor = torch.tensor(dense, dtype=dtype, device=A.device if isinstance(A, Tensor) else None)
@@ -61,20 +59,22 @@ class SharedMatrix(nn.Module):
         else:
             self.register_buffer("A", tensor, persistent=False)
 
-    @classmethod
-    def of(cls, A: Any) -> "SharedMatrix":
-        return A if isinstance(A, cls) else cls(A)
+    @property
+    def like(self) -> Tensor:  # type: ignore[override]
+        return self.A
+
+    @property
+    def layout(self) -> Layout:  # type: ignore[override]
+        return self._layout or Layout(self.shape[1:], self.shape[:1], is_plain=True)
 
     def forward(self, x: Tensor) -> Tensor:
         """A x for each row."""
         return x @ self.A.T
 
     def adjoint(self, residual: Tensor) -> Tensor:
-        """A' applied to each row."""
         return residual @ self.A
 
     def newton(self, residual: Tensor, eps: Tensor | float) -> Tensor:
-        """(A'A + eps I)^-1 A' applied to each row."""
         U, s, Vt = self.svd
         step = newton_product(residual, U, s, Vt, eps)
         if not self.is_watched:
@@ -99,7 +99,7 @@ class SharedMatrix(nn.Module):
         return self.A.square().sum(dim=0)
 
     @property
-    def is_watched(self) -> bool:
+    def is_watched(self) -> bool:  # type: ignore[override]
         """Whether a derivative in A may be asked for. `derived`, `svd` and `spectrum` carry none."""
         return is_watched(self.A)
 
@@ -109,7 +109,7 @@ class SharedMatrix(nn.Module):
         return self.derived(_svd_and_spectrum)[0]
 
     @property
-    def spectrum(self) -> Spectrum:
+    def spectrum(self) -> Spectrum:  # type: ignore[override]
         return self.derived(_svd_and_spectrum)[1]
 
     @property
@@ -142,29 +142,18 @@ class SharedMatrix(nn.Module):
     # runs while the graph is captured, and is no part of it.
     _fill_cache._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
-    def inherit(self, other: "SharedMatrix") -> None:
-        """Take over what `other` has derived, if it holds the very same matrix."""
-        self._derived.inherit(other._derived)
+    def inherit(self, other: TorchOperator) -> None:
+        if isinstance(other, SharedMatrix):
+            self._derived.inherit(other._derived)
 
-    def signals(self, y: Any) -> Tensor:
-        """y as a tensor in A's dtype and on its device."""
-        y = as_real_tensor(y, "y")
-        if (shape := shape_of(y)) is not None:
-            check_signal_shape(shape, self.shape[0])
-        return y.to(self.A)
+    def in_numpy(self) -> Operator:
+        return Dense(as_real(self.A, "A").astype(np.float64), 1)
 
-    def bounds(self, k: Any, batch: int) -> Tensor:
-        """k as one whole number a signal, none of them above n."""
-        if isinstance(k, int) and k >= 0:
-            return torch.full((batch,), min(k, self.shape[1]), device=self.A.device)
-        bounds = k.to(self.A.device) if isinstance(k, Tensor) else torch.as_tensor(k, device=self.A.device)
-        is_checked = not (is_capturing() and isinstance(k, Tensor))
-        if is_checked and (bounds.shape not in ((), (batch,)) or ((bounds < 0) | (bounds % 1 != 0)).any()):
-            raise InputError(f"k is {k!r}, but must be a whole number, 0 or more, or one for each signal.")
-        return bounds.long().clamp(max=self.shape[1]).expand(batch)
-
-    def extra_repr(self) -> str:
-        return f"{self.shape[0]} x {self.shape[1]}"
+    def described(self) -> Any:
+        entries = self.A.detach().cpu()
+        if self.layout.is_plain:
+            return entries
+        return {"form": "dense", "entries": entries, "layout": described_layout(self.layout)}
 
     # These are the ways in which the module comes by an A of its own.
 

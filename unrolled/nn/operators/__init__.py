@@ -1,0 +1,1 @@
+"""A for torch, in its dense, convolving, Fourier and matrix-free forms."""

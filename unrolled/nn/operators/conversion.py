@@ -1,0 +1,77 @@
+"""From whatever was given as A, or stored in a model file, to its form for torch."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from unrolled.core.checks import is_complex, is_tensor
+from unrolled.core.errors import InputError
+from unrolled.core.layout import Layout, flattened, needs_signals, signal_shape
+from unrolled.nn.operators.base import TorchOperator, flat_shape
+from unrolled.nn.operators.convolution import Convolved
+from unrolled.nn.operators.dense import SharedMatrix
+from unrolled.nn.operators.fourier import FourierSamples
+from unrolled.nn.operators.products import Products
+from unrolled.operators import Convolution, Fourier
+
+# Up to so many entries, a sparse matrix or a pair of products is held as a dense matrix, for its SVD.
+_MOST_FACTORISED = 2**24
+
+
+def as_torch_operator(A: Any, y: Any = None, needs_entries: bool = False) -> TorchOperator:
+    """y is needed only where nothing else tells A's size, as for a physics of deepinv."""
+    operator = _as_form(A, y)
+    if operator.is_dense:
+        return operator
+    is_small = (
+        isinstance(operator, Products)
+        and operator.matrix is not None
+        and np.prod(operator.shape) <= _MOST_FACTORISED
+    )
+    if needs_entries and not operator.is_sized:
+        raise InputError(
+            "This network needs the entries of A, but a Convolution has no size until it meets a y. Use "
+            "NDRT, NDRTP, RHT, RHTP or a network from fit, or pass the convolution as a matrix."
+        )
+    if needs_entries or (is_small and operator is not A):
+        return SharedMatrix(operator.as_matrix(), operator.layout).to(operator.like)
+    return operator
+
+
+def _as_form(A: Any, y: Any) -> Any:
+    if isinstance(A, TorchOperator):
+        return A if y is None else A.sized_for(y)
+    if isinstance(A, Convolution):
+        return Convolved(A, None if y is None else signal_shape(A, y))
+    if isinstance(A, Fourier):
+        return FourierSamples(A)
+    if is_tensor(A) and not is_complex(A):
+        return SharedMatrix(A)
+    if y is None and needs_signals(A):
+        raise InputError("A is a physics, whose size only y can tell. Pass it as unrolled.operators.Linear.")
+    matrix, layout = flattened(A, None if y is None else signal_shape(A, y))
+    return SharedMatrix(matrix, layout) if isinstance(matrix, np.ndarray) else Products(matrix, layout)
+
+
+def from_description(stored: Any) -> TorchOperator:
+    """The operator of `described`."""
+    if isinstance(stored, torch.Tensor):
+        return SharedMatrix(stored)
+    if stored["form"] == "fourier":
+        return FourierSamples(Fourier(stored["mask"].numpy()))
+    if stored["form"] == "convolution":
+        return Convolved(
+            Convolution(stored["kernel"].numpy(), stored["centre"], stored["upsample"]),
+            stored["grid"] and tuple(stored["grid"]),
+        )
+    given = stored["layout"]
+    layout = Layout(**given | {name: tuple(given[name]) for name in ("x_shape", "y_shape")})
+    if stored["form"] == "dense":
+        return SharedMatrix(stored["entries"], layout)
+    if "entries" not in stored:
+        return Products(None, layout)
+    entries = sparse.csc_array(tuple(each.numpy() for each in stored["entries"]), flat_shape(layout))
+    entries.check_format()
+    return Products(entries, layout)
