@@ -25,6 +25,7 @@ from unrolled.nn.network import Network, register
 from unrolled.nn.networks.learned_threshold import LearnedThresholding
 from unrolled.nn.networks.lista import ALISTA, LISTA
 from unrolled.nn.networks.nnlad import NNLAD
+from unrolled.nn.networks.recurrent_threshold import RecurrentThresholding
 from unrolled.nn.networks.thresholding import NDRT, NDRTP, RHT, RHTP
 from unrolled.nn.networks.vamp import VAMP
 from unrolled.nn.objectives import register_objective
@@ -49,6 +50,7 @@ __all__ = [
     "Network",
     "RHTLayer",
     "RHTPLayer",
+    "RecurrentThresholding",
     "nnls",
     "register",
     "register_objective",

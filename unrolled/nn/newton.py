@@ -5,7 +5,7 @@ matrix, however it is conditioned, then looks like one with orthonormal rows.
 """
 
 import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,14 +15,14 @@ from unrolled.core.spectrum import gram_svd
 from unrolled.nn.derivatives import SVD, differentiable_svd
 from unrolled.nn.functional import row_norms, row_scales
 
-_EPS_CHOICES = 24
+EPS_CHOICES = 24
 # eps runs from this share of the least squared singular value to this multiple of the largest.
 _LEAST_EPS, _LARGEST_EPS = 1e-3, 1e2
 _LOG_ODDS_OF_NO_NOISE = 4.0
 # An atom that no reading sees, or that they fix entirely, would get an infinite sigma or none.
-_LEVERAGE = (1e-4, 0.98)
+LEVERAGE = (1e-4, 0.98)
 _MOSTLY = 0.8  # the squared cosine from which a singular vector counts as constant
-_QUIETEST = 1e-12  # the variance of float32's rounding, beside a mean square of one
+QUIETEST = 1e-12  # the variance of float32's rounding, beside a mean square of one
 
 
 class Readings(NamedTuple):
@@ -62,7 +62,7 @@ class NewtonFrame:
 
     def __init__(self, A: Tensor, dtype: torch.dtype) -> None:
         factors = unit_factors(A)
-        self.rank = len(factors[1])
+        self.rank, self.dtype = len(factors[1]), dtype
         self.outside_count = len(A) - self.rank
         self._fill(A, dtype, *factors)
 
@@ -76,12 +76,11 @@ class NewtonFrame:
         squares, self.column_norms = s.square(), row_norms(A.cpu().double().T).T.to(A)
         self.U, self.s = U.to(A).contiguous(), s.to(A)
         least, largest = _LEAST_EPS * squares.min(), _LARGEST_EPS * squares.max()
-        eps = least * (largest / least) ** torch.linspace(0, 1, _EPS_CHOICES, dtype=torch.float64)
+        eps = least * (largest / least) ** torch.linspace(0, 1, EPS_CHOICES, dtype=torch.float64)
         weights = squares / (squares + eps[:, None])
         # A matrix of one sign reads the sum of x in full, where a random one sees only its share of any
         # pattern. The step would overshoot by n / rank along it, and shift every entry at once.
         reads_sum = Vt.sum(dim=1).square() > _MOSTLY * A.shape[1]
-        self.prior = _LOG_ODDS_OF_NO_NOISE * (torch.arange(_EPS_CHOICES) == 0).to(A.device, dtype)
         self.emphasis = torch.where(reads_sum, self.rank / A.shape[1], 1.0).to(A.device, dtype)
         self.Vt, self.Vt_squared, self.eps, self.weights, self.log_weights = (
             each.to(A.device, dtype).contiguous() for each in (Vt, Vt.square(), eps, weights, weights.log())
@@ -96,18 +95,25 @@ class NewtonFrame:
         scale = self._fit_residual(values, visible, outside)[1].sqrt()
         return Readings(values / scale, visible, outside / scale.square(), scale * row_norms(y))
 
-    def view(self, readings: Readings, point: Tensor, stepsize: Tensor, holds_eps: bool = False) -> View:
+    def view(
+        self, readings: Readings, point: Tensor, stepsize: Tensor, holds_eps: bool = False, least: Any = 0.0
+    ) -> View:
         """Step from `point` along (A'A + eps I)^-1 A' (y - A point), so far that each entry is unbiased.
 
-        With `holds_eps`, the gradient does not pass through the choice of eps.
+        With `holds_eps`, the gradient does not pass through the choice of eps. A `least` leverage keeps the
+        step shorter.
         """
         residual = readings.values - point @ self.Vt.T
         weights, variance = self._fit_residual(residual, readings.visible, readings.outside, holds_eps)
         used = weights * readings.visible
-        leverage = (used @ self.Vt_squared).clamp(*_LEVERAGE)
-        u = point + stepsize * (used * residual) @ self.Vt / leverage
+        leverage = (used @ self.Vt_squared).clamp(*LEVERAGE)
+        u = point + stepsize * (used * residual) @ self.Vt / leverage.clamp(min=least)
         error = variance.sqrt()
         return View(u, error * (1 / leverage - 1).sqrt(), error, weights)
+
+    def predicted(self, readings: Readings, x: Tensor) -> Tensor:
+        """The readings that x makes."""
+        return x @ self.Vt.T
 
     def _fit_residual(
         self, residual: Tensor, visible: Tensor, outside: Tensor, holds_eps: bool = False
@@ -118,12 +124,18 @@ class NewtonFrame:
         So noise shows as a residual that grows in the weak directions.
         """
         squares, count = residual.square() * visible, visible.sum(dim=1, keepdim=True) + self.outside_count
-        variances = (squares @ self.weights.T + outside / self.eps) / count + _QUIETEST
+        variances = (squares @ self.weights.T + outside / self.eps) / count + QUIETEST
         spreads = visible @ self.log_weights.T - self.outside_count * self.eps.log()
-        shares = ((spreads - count * variances.log()) / 2 + self.prior).softmax(dim=1)
-        shares = shares * (shares > torch.finfo(shares.dtype).eps)  # no subnormal numbers
+        shares = likeliest(spreads, count, variances)
         shares = shares.detach() if holds_eps else shares
         return shares @ self.weights, (shares * variances).sum(dim=1, keepdim=True)
+
+
+def likeliest(spreads: Tensor, count: Tensor, variances: Tensor) -> Tensor:
+    """The chance of each eps, from the log-determinant of its precision and the variance that it implies."""
+    prior = _LOG_ODDS_OF_NO_NOISE * (torch.arange(EPS_CHOICES, device=count.device) == 0).to(spreads)
+    shares = ((spreads - count * variances.log()) / 2 + prior).softmax(dim=1)
+    return shares * (shares > torch.finfo(shares.dtype).eps)  # no subnormal numbers
 
 
 def unit_factors(A: Tensor) -> SVD:

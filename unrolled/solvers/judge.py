@@ -44,8 +44,9 @@ def judge(problem: Problem, batch: Batch, fit: Fit) -> Array:
     else:
         sizes = problem.moving(batch, fit.X)
         is_exact |= (fit.is_proven | fit.ignores_outliers) & (left <= verdict.LARGEST_DUST)
-        is_sound = is_only_fit(problem, batch, fit, is_exact, sizes)
-        is_sound |= _is_sound_search(problem, batch, fit, ~is_exact & has_spare_rows(problem, batch, sizes))
+        is_sound = is_only_fit(problem, batch, fit, is_exact, sizes) | (fit.is_trusted & ~is_exact)
+        is_open = ~is_exact & ~is_sound
+        is_sound |= _is_sound_search(problem, batch, fit, is_open & has_spare_rows(problem, batch, sizes))
         if problem.k is not None:
             is_sound &= (sizes if problem.upper is None else problem.used(fit.X)) <= problem.k
     is_feasible = _is_feasible(problem, batch, fit)

@@ -1,4 +1,4 @@
-"""A trained network as a stage."""
+"""A network as a method: it runs on the standard form."""
 
 from copy import copy
 from typing import Any
@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from unrolled.core.arrays import Array, nonzero, norms
+from unrolled.core.arrays import Array, columns, nonzero, norms
 from unrolled.core.checks import as_count
+from unrolled.core.layout import Layout
 from unrolled.core.methods import LOSSES
 from unrolled.core.uniqueness import has_rival
 from unrolled.core.verdict import LARGEST_DUST, dust_level, widest_checked_fit
 from unrolled.nn.network import Network
+from unrolled.nn.networks.estimator import Estimate, Estimator, Measured
+from unrolled.nn.operators.dense import SharedMatrix
+from unrolled.nn.operators.products import Products
 from unrolled.solvers.evidence import geometry_of
 from unrolled.solvers.method import MethodStage
 from unrolled.solvers.problem import Problem
@@ -27,14 +31,26 @@ class Learned(MethodStage):
 
     def __init__(self, problem: Problem, network: Network, *, max_iter: int | None = None) -> None:
         super().__init__(problem)
-        A = torch.tensor(self.form.stacked.array * problem.scale).to(network.A)
-        self.network, self.name = network.bind(A).eval(), f"{network.name} network"
-        self.depth = network.depth if max_iter is None else as_count(max_iter, "max_iter", minimum=1)
+        A, like = self.form.stacked, network.matrix.like
+        self.n = A.n - (0 if problem.background is None else problem.background.shape[1])
+        x_shape = network.matrix.layout.x_shape
+        layout = Layout(x_shape if isinstance(network, Estimator) else (self.n,), (A.m,))
+        if A.is_dense or network.needs_entries:
+            matrix: Any = SharedMatrix(A.array[:, : self.n] * problem.scale, layout)
+        else:
+            own = A.matrix if self.n == A.n else columns(A.matrix, np.arange(self.n))
+            matrix = Products(own if problem.scale == 1 else own * problem.scale, layout)
+        self.network: Any = network.bind(matrix.to(like)).eval()
+        if isinstance(network, Estimator):  # the standard form has no background
+            self.network.background, self.network.limits = None, network.limits
+        self.name, self.depth = f"{network.name} network", depth_of(network, max_iter)
 
     def run(self, batch: Batch) -> Fit:
         fit, has_pursuit = self._estimate(self.network, batch), getattr(self.network, "pursuit", False)
         is_exact = norms(fit.R) <= 10 * LARGEST_DUST
-        if has_pursuit and is_exact.any():  # it cannot know that its exact fit is one of many
+        if (
+            has_pursuit and self.A.is_dense and is_exact.any()
+        ):  # it cannot know that its exact fit is one of many
             rows = np.flatnonzero(is_exact)[self._has_rival(fit.X[is_exact], fit.R[is_exact])]
             if len(rows):
                 layers_alone: Any = copy(self.network)
@@ -54,15 +70,20 @@ class Learned(MethodStage):
 
     def _estimate(self, network: Network, batch: Batch) -> Fit:
         size, count = batch.size[:, None], len(batch)
+        y = network.matrix.signals(torch.from_numpy(batch.Y * size))
         with torch.no_grad():
-            output = network(torch.from_numpy(batch.Y * size), self.k, self.depth).cpu().double().numpy()
-        X = output * nonzero(self.form.stacked.column_norms) * (self.problem.scale / size)
+            if isinstance(network, Estimator):
+                estimate = network._estimate(Measured(y), self.k, self.depth)
+            else:
+                estimate = Estimate(network(y, self.k, self.depth))
+        X = np.pad(estimate.x.cpu().double().numpy(), ((0, 0), (0, self.A.n - self.n)))
+        X *= nonzero(self.form.stacked.column_norms) * (self.problem.scale / size)
         blew_up = ~np.isfinite(X).all(axis=1)
         X[blew_up] = 0
         fit = Fit.at_rest(
             X, self.A.residuals(X, batch.Y), np.full(count, self.depth), is_learned=np.ones(count, bool)
         )
-        fit.ending[blew_up] = Ending.BLEW_UP
+        fit.ending[blew_up], fit.is_trusted = Ending.BLEW_UP, is_trusted(network, estimate)
         return fit
 
     def _has_rival(self, X: Array, R: Array) -> Array:
@@ -71,3 +92,13 @@ class Learned(MethodStage):
         is_open = ~(geometry_of(self.A).is_generic & (is_used.sum(axis=1) <= widest_checked_fit(self.A.m)))
         found[is_open] = has_rival(self.A.array, is_used[is_open], norms(R)[is_open])
         return found
+
+
+def depth_of(network: Network, max_iter: int | None) -> int:
+    return network.depth if max_iter is None else as_count(max_iter, "max_iter", minimum=1)
+
+
+def is_trusted(network: Any, estimate: Estimate) -> Array:
+    if estimate.doubts is None or network.limits is None:
+        return np.zeros(len(estimate.x), bool)
+    return (estimate.doubts.cpu().numpy() <= network.limits).all(axis=1)

@@ -45,6 +45,11 @@ class Plan:
 
 def plan(problem: Problem, method: Choice, has_own_weights: bool) -> Plan:
     """The plan for signals whose pruning is settled."""
+    if method.needs_given_problem:
+        from unrolled.solvers.estimated import Estimated  # only networks need torch
+
+        units = Units(problem, rescaled=False)
+        return Plan(units, [Estimated(units, method.network, **method.options)], False)
     if _is_pursued(problem, method):
         A = problem.A.as_sparse if isinstance(problem.A, Dense) else problem.A
         # The pursuit has no units of its own, so only squares that could overflow call for a scaled copy.
@@ -183,7 +188,11 @@ class Planner(Caching):
     def _takes_weights(self, prunes: bool) -> bool:
         def decide() -> bool:
             problem = self.problem.pruning(prunes)
-            return _is_pursued(problem, self.method) or _needs_no_method(problem, self.method, True)
+            return (
+                self.method.needs_given_problem
+                or _is_pursued(problem, self.method)
+                or _needs_no_method(problem, self.method, True)
+            )
 
         return self.derived(prunes, decide)
 

@@ -85,6 +85,8 @@ class Fit(_Rows):
         The stage holds a proof that the judge cannot repeat: a duality gap, or a search of all subsets.
     is_learned
         x is a network's estimate.
+    is_trusted
+        It is like those of that network's estimates that were tested and proved good.
     is_unsuited
         The method assumes another kind of matrix.
     ignores_outliers
@@ -105,6 +107,7 @@ class Fit(_Rows):
     cost: Any = None
     is_proven: Any = None
     is_learned: Any = None
+    is_trusted: Any = None
     is_unsuited: Any = None
     ignores_outliers: Any = None
     lean: Any = None
@@ -128,7 +131,7 @@ class Fit(_Rows):
 
     def completed(self) -> "Fit":
         """With "no" or "unknown" for the evidence that the stage did not give."""
-        flags = ("is_proven", "is_learned", "is_unsuited", "ignores_outliers")
+        flags = ("is_proven", "is_learned", "is_trusted", "is_unsuited", "ignores_outliers")
         blank: dict[str, Any] = {name: np.zeros(len(self), bool) for name in flags}
         blank |= {name: np.full(len(self), np.nan) for name in ("lean", "least_cost", "least_cost_atoms")}
         return replace(self, **{name: value for name, value in blank.items() if getattr(self, name) is None})

@@ -87,6 +87,10 @@ def _check_options(problem: Problem, spelled: dict[str, str]) -> None:
 def _check_method(problem: Problem, method: Choice, name: str, spelled: str) -> None:
     record, auto = method.record, f"Use {option('method', 'auto')}"
     title = "a network" if record is None else option("method", record.name)
+    if method.needs_given_problem:
+        if name != "loss" and spelled != option("background"):
+            refuse(spelled, "this network", "it has not learned that", auto)
+        return
     needs_program = name in ("loss", "upper", problem.auto_penalty) or not problem.loss.is_smooth
     if method.is_general and (name != "loss" or method.is_search):
         return

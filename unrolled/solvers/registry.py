@@ -3,7 +3,7 @@
 import inspect
 import os
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Any, NoReturn
 
@@ -11,6 +11,7 @@ from unrolled.classic import REFERENCES
 from unrolled.core.arrays import Array
 from unrolled.core.checks import as_choice
 from unrolled.core.errors import InputError, option
+from unrolled.core.layout import Shape
 from unrolled.core.methods import METHODS, Forms, Method, Needs
 from unrolled.losses import LOSSES, Loss
 from unrolled.losses.l1 import L1
@@ -67,6 +68,18 @@ class Choice:
         return self.record is None or "k" in self.record.arguments or bool(self.fast and self.fast.is_search)
 
     @property
+    def needs_given_problem(self) -> bool:
+        """Whether it is a network that deals with the loss, the weights and the background itself."""
+        return getattr(self.network, "needs_given_problem", False)
+
+    def moved_to(self, A: Any, y_shape: Shape | None, background: str | None) -> "Choice":
+        if self.network is None:
+            return self
+        from unrolled.solvers.estimated import moved_to  # only networks need torch
+
+        return replace(self, network=moved_to(self.network, A, y_shape, background))
+
+    @property
     def limit(self) -> dict[str, Any]:
         return {} if self.options.get("max_iter") is None else {"max_iter": self.options["max_iter"]}
 
@@ -105,13 +118,16 @@ def choose(method: Any, loss: str, options: dict[str, Any]) -> Choice:
     """The default loss leaves a method its own."""
     found, wanted = _find(method), LOSSES[as_choice(loss, "loss", LOSSES)]
     if not isinstance(found, Method):
-        record, network, is_squares = None, found, LOSSES[found.loss].is_smooth
+        record, network, own = None, found, LOSSES[found.loss]
+        if wanted.is_quadratic or wanted is own:
+            return Choice(record, network, options, own)
+        is_squares = True
     else:
         record, network = METHODS[NNLAD.name] if found.fast is Auto and not wanted.is_smooth else found, None
         if not wanted.is_smooth and "norm" in record.arguments:
             options = {"norm": 1} | options
         is_squares = record.norm(options) == 2
-    if not wanted.is_smooth and is_squares:
+    if network is not None or (not wanted.is_smooth and is_squares):
         given, auto = option("method", found.name), option("method", "auto")
         raise InputError(f"{option('loss')} is {loss!r}, which {given} does not minimise. Use {auto}.")
     return Choice(

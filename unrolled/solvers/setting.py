@@ -27,6 +27,7 @@ class Setting:
         self.axes = axes_of(A)
         with serial_blas():
             matrix, self.layout = flattened(A, y_shape)
+            arguments = arguments | {"choice": arguments["choice"].moved_to(A, y_shape, background)}
             self.planner = Planner(*pose(matrix, self.layout, self.axes, background, **arguments))
             self.planner.usual_plan()
         self.n = matrix.shape[1]

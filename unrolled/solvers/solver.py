@@ -14,8 +14,8 @@ from unrolled.core.formats import check_version
 from unrolled.core.labels import Axis, lined_up
 from unrolled.core.layout import Instrument, Shape, needs_signals, signal_shape
 from unrolled.core.result import Result
+from unrolled.operators import BACKGROUNDS
 from unrolled.solvers import old_pickles
-from unrolled.solvers.background import KINDS
 from unrolled.solvers.blocks import Signals, answer_all
 from unrolled.solvers.output import Destination
 from unrolled.solvers.plan import Planner
@@ -89,7 +89,10 @@ class Solver:
             self._own(A),
             *({name: self._own(given[name]) for name in given} for given in (shared, options)),
         )
-        choice, self._background, self._tol = choose(method, loss, options), self._own(background), tol
+        choice, self._tol = choose(method, loss, options), tol
+        self._background = self._own(
+            getattr(choice.network, "background", None) if background is None else background
+        )
         self._A, self._shared = (
             A,
             {"k": None if k is None else as_count(k, "k"), "choice": choice, "loss": loss},
@@ -105,7 +108,10 @@ class Solver:
         self._arguments |= {} if background is None else {"background": self._background}
 
     def _setting(self, y_shape: Shape | None, background: Any) -> Setting:
-        key = (y_shape, as_choice(background, "background", KINDS) if isinstance(background, str) else None)
+        key = (
+            y_shape,
+            as_choice(background, "background", BACKGROUNDS) if isinstance(background, str) else None,
+        )
         setting = self._settings.get(key)
         if setting is None:
             setting = Setting(self._A, *key, self._shared)

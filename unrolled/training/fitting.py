@@ -1,37 +1,36 @@
-"""`fit`: from a matrix and some signals to a trained network, in one call."""
+"""`fit`: from A and some signals to a trained network, in one call."""
 
 import copy
 import logging
 import sys
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
-from torch.utils.data import DataLoader, Dataset
 
-from unrolled.core.batch import axes_of
 from unrolled.core.checks import as_choice, as_count, as_flag, as_real
-from unrolled.core.errors import InputError
-from unrolled.nn.functional import row_norms
+from unrolled.core.errors import InputError, option
+from unrolled.losses import LOSSES
 from unrolled.nn.network import Network
-from unrolled.nn.networks.learned_threshold import LearnedThresholding
-from unrolled.nn.objectives import OBJECTIVES, Measure, Objective
-from unrolled.nn.operators.dense import SharedMatrix
-from unrolled.nn.thresholds.atoms import AtomThreshold
-from unrolled.nn.thresholds.neighbours import as_shape
-from unrolled.training.assessment import Assessment
-from unrolled.training.budget import default_settings
-from unrolled.training.device import as_device
-from unrolled.training.given import GivenSignals, GivenStreams, SignalReader
-from unrolled.training.loader import LoaderStreams
+from unrolled.nn.networks.estimator import Estimator, as_background
+from unrolled.nn.objectives import OBJECTIVES, Measure
+from unrolled.nn.operators.conversion import as_torch_operator
+from unrolled.nn.operators.convolution import Convolved
+from unrolled.nn.thresholds.neighbours import NeighbourThreshold
+from unrolled.training import budget
+from unrolled.training.assessment import Trial
+from unrolled.training.course import Course, Lesson, pace_of, untrained
+from unrolled.training.given import GivenSignals
+from unrolled.training.loader import Loaded
 from unrolled.training.loop import train_in_memory
 from unrolled.training.module import ScheduleLearner
-from unrolled.training.threshold_objective import ThresholdObjective
+from unrolled.training.simulation import Simulation
+from unrolled.training.sources import Given
+from unrolled.training.task import Task
 
-_FEWEST_ROWS = 4
-_SETTLED = 0.1  # the network's tol. On digits it saves over half the layers, and costs under 0.1 dB.
-_OWN_THRESHOLDS_RATE = 0.006  # for ordinary layers. The shipped thresholds scale their weights down instead.
-_EVEN_COLUMNS = 2.0  # up to this ratio of norms, each atom's own size makes up for the difference
+_WORTH_A_SIZE_DB = 0.2  # what weights by position must gain, since they tie a network to one size
 
 
 def fit(
@@ -47,6 +46,9 @@ def fit(
     network: Network | None = None,
     objective: Measure | str | None = None,
     device: torch.device | str | None = None,
+    loss: str | None = None,
+    background: Any = None,
+    snr_db: float | None = None,
 ) -> Network:
     """Learn what your signals look like, so that `solve` recovers them from fewer measurements.
 
@@ -120,129 +122,146 @@ def fit(
     """
     seed, progress = as_count(seed, "seed"), as_flag(progress, "progress")
     max_steps = None if max_steps is None else as_count(max_steps, "max_steps", minimum=1)
-    matrix = _as_matrix(A, network, device)
-    shape = None if shape is None else as_shape(shape, matrix.shape[1])
-    if network is not None and threshold is not None:
-        raise InputError("threshold is for a new network, but network was given too. Leave one out.")
-    reader = SignalReader(as_real(matrix.A, "A"), axes_of(A), shape)
-    layout = shape or getattr(getattr(network, "threshold", None), "shape", None)
+    measure = (
+        objective
+        if objective is None or callable(objective)
+        else OBJECTIVES[as_choice(objective, "objective", OBJECTIVES)]
+    )
+    loss, background = _noise_model(network, threshold, loss, background)
+    kind = background if isinstance(background, str) else None
+    given = Given(y, x, None if kind else background)
 
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
         torch.default_generator.manual_seed(seed)  # for a loader or a threshold that draws numbers
-        streams = _streams(y, x, reader, layout, max_steps, seed)
-        settings, held_back = streams.settings, streams.held_back
-        settings.dtype = "float64" if matrix.A.dtype == torch.float64 else "float32"
-        untrained = (
-            _untrained(matrix, shape, threshold, held_back) if network is None else _moved(network, matrix)
+        task = given.task(A, shape, network, device, LOSSES[loss], kind, _as_snr(snr_db, y, loss))
+        source = given.source(
+            task, budget.default_settings(pace_of(task, network), 1).validation_signals, seed
         )
-        if not isinstance(getattr(untrained, "threshold", None), AtomThreshold | None):
-            settings.learning_rate = _OWN_THRESHOLDS_RATE
-        network, remeasures = copy.deepcopy(untrained).train(), y is None and untrained.A.requires_grad
-        network.matrix.inherit(untrained.matrix)
-        goal = _as_objective(objective, network, supervised=held_back.X is not None)
-        record = train_in_memory(
-            ScheduleLearner(network, settings, seed, goal, remeasures), streams, progress
-        )
-    network.eval().zero_grad()
+        start = untrained(task, source, threshold, seed) if network is None else _moved(network, task)
+        trained = copy.deepcopy(start)
+        trained.matrix.inherit(start.matrix)
+        remeasures = y is None and start.matrix.like.requires_grad
+        with closing(source) if isinstance(source, Loaded) else nullcontext():
+            for lesson in Course(task, trained, source, measure, y is not None, max_steps, seed).lessons():
+                learner = ScheduleLearner(
+                    trained.train(),
+                    lesson.settings,
+                    seed,
+                    lesson.objective,
+                    start.matrix if remeasures else None,
+                )
+                record = train_in_memory(learner, lesson, progress)
+                if record["interrupted"]:
+                    break
+    trained.eval().zero_grad()
     report = _unassessed(record)
     try:
         if not record["interrupted"]:
-            report = Assessment.of(
-                held_back, network, untrained, streams.trained_on, seed, remeasures
-            ).report()
+            report = _assessed(task, lesson, learner, start, network is None, given.notes)
     except KeyboardInterrupt:
         record["interrupted"] = True
-    network.metadata = {"training": record, "report": report}
+    trained.metadata = {"training": record, "report": report}
     if progress:
         print(report["summary"], file=sys.stderr)
-    elif not report["helped"]:
+    elif report["helped"] is False or record["interrupted"]:
         logging.getLogger("unrolled").warning(report["summary"])
-    return network
+    return _for_any_signal(trained, task, background)
 
 
-def _as_matrix(A: Any, network: Network | None, device: Any) -> SharedMatrix:
-    """A as a constant on the device, in the network's dtype if there is one."""
+def _noise_model(network: Any, threshold: Any, loss: str | None, background: Any) -> tuple[str, Any]:
+    """The loss and the background. By default they are those of a network that was given."""
     if not isinstance(network, Network | None):
         raise InputError(f"network is a {type(network).__name__}, but must be an unrolled.nn.Network.")
-    if getattr(A, "requires_grad", False) and not (network is not None and network.A.requires_grad):
-        logging.getLogger("unrolled").warning("fit keeps A fixed. To learn it, pass a network built on it.")
-    matrix = SharedMatrix(A.detach() if isinstance(A, torch.Tensor) else A)
-    if len(matrix.A) < _FEWEST_ROWS or not matrix.A.any():
-        fault = f"has {len(matrix.A)} rows" if matrix.A.any() else "is all zero"
+    if network is not None and threshold is not None:
+        raise InputError("threshold is for a new network, but network was given too. Leave one out.")
+    own = (network.loss, network.background) if isinstance(network, Estimator) else ("l2", None)
+    loss, background = (
+        as_choice(loss or own[0], "loss", LOSSES),
+        as_background(own[1] if background is None else background),
+    )
+    kind = background if isinstance(background, str) else None
+    if network is not None and (
+        kind != getattr(network, "fitted_kind", None) or (isinstance(network, Estimator) and loss != own[0])
+    ):
         raise InputError(
-            f"A {fault}, but learning needs at least {_FEWEST_ROWS} real measurements. Use solve."
+            f"network was not built for {option('loss', loss)} and {option('background', kind)}. Build it with "
+            "those, or leave it out."
         )
-    like = matrix.A if network is None else network.A
-    return matrix.to(like.device if device is None else as_device(device, like.dtype), like.dtype)
+    if (
+        LOSSES[loss].is_for_counts
+        and not kind
+        and np.min(background or 0 if np.ndim(background) == 0 else background) < 0
+    ):
+        raise InputError(f"{option('background')} must not be negative under counts.")
+    return loss, background
 
 
-def _streams(
-    y: Any, x: Any, reader: SignalReader, layout: tuple[int, ...] | None, max_steps: int | None, seed: int
-) -> GivenStreams | LoaderStreams:
-    m, n = reader.A.shape
-    settings = default_settings(m, n, layout, max_steps)
-    is_stray = isinstance(x, DataLoader | Dataset) or isinstance(y, Dataset)
-    if is_stray or (isinstance(y, DataLoader) and x is not None):
-        raise InputError("A data set goes in one DataLoader of y or of (y, x), as fit(A, loader).")
-    if not isinstance(y, DataLoader):
-        return GivenStreams(reader.read(y, x), settings, seed)
-    streams = LoaderStreams(y, reader, settings, seed)
-    paced = default_settings(m, n, layout, max_steps, streams.batch_size)
-    streams.settings = replace(settings, max_steps=paced.max_steps, validate_every=paced.validate_every)
-    return streams
+def _as_snr(snr_db: Any, y: Any, loss: str) -> float | None:
+    if snr_db is None:
+        return None
+    if y is not None or LOSSES[loss].is_for_counts:
+        source = "counts bring their own" if y is None else "y has its own"
+        raise InputError(f"{option('snr_db')} is the noise to give examples, but {source}. Leave it out.")
+    value = as_real(snr_db, "snr_db")
+    if value.ndim or not value > -np.inf:
+        raise InputError(f"{option('snr_db')} is {snr_db!r}, but must be one number, or inf for no noise.")
+    return float(value)
 
 
-def _moved(network: Network, matrix: SharedMatrix) -> Network:
-    """A copy of the user's network on this matrix. It learns what the original does, A included."""
-    own = network.A.detach().to(matrix.A)
-    is_borrowed = any(each.requires_grad for each in network.matrix.buffers())  # from a graph of the user's
-    if own.equal(matrix.A) and not is_borrowed:
-        moved = copy.deepcopy(network).to(own.device)
+def _moved(network: Network, task: Task) -> Network:
+    """A copy of the user's network on this A. It learns what the original does, A included."""
+    own, matrix = network.matrix, task.matrix
+    is_borrowed = any(each.requires_grad for each in own.buffers())  # from a graph of the user's
+    if own.is_dense and matrix.is_dense and own.A.detach().to(matrix.A).equal(matrix.A) and not is_borrowed:
+        moved = copy.deepcopy(network).to(matrix.like.device)
     else:
-        A = torch.nn.Parameter(matrix.A) if network.A.requires_grad else matrix
-        moved = network.bind(A).to(own.device)
+        moved = network.bind(torch.nn.Parameter(matrix.A) if own.like.requires_grad else matrix).to(
+            matrix.like.device
+        )
         frozen = {name for name, each in network.named_parameters() if not each.requires_grad}
         for name, parameter in moved.named_parameters():
             parameter.requires_grad_(name not in frozen)
     if not any(each.requires_grad for each in moved.parameters()):
         raise InputError("network has no parameters to train. Build it with learnable=True.")
+    if isinstance(moved, Estimator):
+        moved.background = task.background
     return moved.eval()
 
 
-def _as_objective(objective: Any, network: Network, supervised: bool) -> Objective:
-    if objective is None:
-        kind = ThresholdObjective if isinstance(network, LearnedThresholding) else Objective
-        return kind(supervised=supervised)
-    measure = objective if callable(objective) else OBJECTIVES[as_choice(objective, "objective", OBJECTIVES)]
-    return Objective(measure, supervised)
+def _assessed(
+    task: Task, lesson: Lesson, learner: ScheduleLearner, start: Network, is_ours: bool, notes: list[str]
+) -> dict[str, Any]:
+    """The report. Weights that are tied to positions are dropped first, unless they help."""
+    network, source, seed = learner.network, lesson.source, lesson.seed
+    trial = Trial(task, source.held_back, seed)
+    before = trial.errors(trial.answers(method=start))
+    if learner.first_matrix is not None:  # each network measures with its own A, and `solve` gets the new one
+        y = learner.measured(source.held_back.batch("float64"))[1]
+        task = replace(task, A=network.A.detach(), matrix=network.matrix)
+        trial = Trial(task, GivenSignals(as_real(y, "y"), source.held_back.X), seed)
+    tied = getattr(network, "threshold", None)
+    if is_ours and isinstance(tied, NeighbourThreshold) and tied.by_position:
+        errors = trial.errors(trial.answers(method=network))
+        network.threshold = tied.on_shape(tied.shape)
+        if (trial.errors(trial.answers(method=network)) - errors).mean() > _WORTH_A_SIZE_DB:
+            network.threshold = tied
+    facts = {"trained_on": source.trained_on, "is_simulated": isinstance(source, Simulation)}
+    return trial.assessment(network, before, **facts).report(notes)
 
 
-def _untrained(
-    matrix: SharedMatrix, shape: Any, threshold: Any, signals: GivenSignals
-) -> LearnedThresholding:
-    """Uneven columns leave open whether x is of one size, or x times their norms. The signals decide."""
-
-    def build(unit_columns: bool) -> LearnedThresholding:
-        part = {"shape": shape} if threshold is None else {"threshold": copy.deepcopy(threshold)}
-        return LearnedThresholding(
-            matrix, **part, unit_columns=unit_columns, search_dtype="float32", tol=_SETTLED
-        ).eval()
-
-    @torch.no_grad()
-    def error(network: LearnedThresholding) -> float:
-        batch, generator = signals.batch("float64"), torch.Generator().manual_seed(0)
-        errors = ThresholdObjective(supervised=False).errors(network, *batch, generator)
-        return errors.mean().nan_to_num(torch.inf).item()
-
-    norms = row_norms(matrix.A.T)
-    if norms.max() <= _EVEN_COLUMNS * norms[norms > 0].min():
-        return build(False)
-    return min(build(False), build(True), key=error)
+def _for_any_signal(network: Network, task: Task, background: Any) -> Network:
+    """Off the patches that it trained on, and with the background that one signal has."""
+    if isinstance(network.matrix, Convolved):
+        network = network.bind(as_torch_operator(task.A).to(network.matrix.like))
+    if isinstance(network, Estimator):
+        is_shared = np.ndim(background) <= len(task.matrix.layout.y_shape)
+        network.background = background if is_shared else task.background
+    return network
 
 
 def _unassessed(record: dict[str, Any]) -> dict[str, Any]:
     summary = (
         f"Interrupted. The network has the weights of step {record['best_step']}, the best up to the last "
-        "validation, and was not compared with plain solve."
+        "validation, and was not compared with solve."
     )
     return {"helped": None, "summary": summary}

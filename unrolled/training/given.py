@@ -1,22 +1,24 @@
-"""The signals that a user hands to `fit`: checked, split into two parts, and served in batches."""
+"""The signals that a user hands to `fit`: checked, and split into two parts."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 
 from unrolled.core.arrays import Array
 from unrolled.core.batch import SignalBatch
-from unrolled.core.checks import as_real
+from unrolled.core.checks import as_numbers, as_real
 from unrolled.core.errors import InputError, option
 from unrolled.core.labels import Axis, lined_up
-from unrolled.training.data import Batch, Streams
-from unrolled.training.settings import TrainerSettings
+from unrolled.core.layout import Layout
+from unrolled.nn.operators.base import flat_shape
+from unrolled.training.data import Batch
 
-_EXAMPLES = option("examples", in_python="x")
-_LARGEST_SHARE_HELD_BACK = 0.2
+EXAMPLES = option("examples", in_python="x")
+SHARE_HELD_BACK = 0.2
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class GivenSignals:
     def split(self, most_held_back: int, seed: int) -> tuple["GivenSignals", "GivenSignals"]:
         """The signals to train on, and those to hold back."""
         order = np.random.default_rng(seed).permutation(len(self))
-        count = int(np.clip(_LARGEST_SHARE_HELD_BACK * len(self), 1, most_held_back))
+        count = int(np.clip(SHARE_HELD_BACK * len(self), 1, most_held_back))
         return self[order[count:]], self[order[:count]]
 
     def batch(self, dtype: str) -> Batch:
@@ -57,56 +59,90 @@ class GivenSignals:
         return torch.from_numpy(X.astype(dtype)), torch.from_numpy(self.Y.astype(dtype)), None
 
 
+class Source(Protocol):
+    """Signals to train on, with others that are held back. `trained_on` is how many there are to draw from."""
+
+    held_back: GivenSignals
+    trained_on: int
+
+    def draw(self, rng: np.random.Generator, count: int) -> GivenSignals: ...
+
+
+class Rows:
+    """Signals of one size, of which some are held back whole."""
+
+    def __init__(self, signals: GivenSignals, most_held_back: int, seed: int) -> None:
+        self.training, self.held_back = GivenSignals.joined([signals]).split(most_held_back, seed)
+        self.trained_on = len(self.training)
+
+    def draw(self, rng: np.random.Generator, count: int) -> GivenSignals:
+        return self.training[rng.integers(self.trained_on, size=count)]
+
+
+class Noisy:
+    """Examples with clean measurements, which get new noise each time that they are drawn."""
+
+    def __init__(
+        self, clean: Source, noisy: Callable[[Array, np.random.Generator], Array], seed: int
+    ) -> None:
+        self.clean, self.noisy, self.trained_on = clean, noisy, clean.trained_on
+        self.held_back = replace(clean.held_back, Y=noisy(clean.held_back.Y, np.random.default_rng(seed)))
+
+    def draw(self, rng: np.random.Generator, count: int) -> GivenSignals:
+        signals = self.clean.draw(rng, count)
+        return replace(signals, Y=self.noisy(signals.Y, rng))
+
+
 @dataclass(frozen=True)
 class SignalReader:
-    """Checks signals against a matrix, its labels and the shape of x."""
+    """Checks signals against A's layout and labels and the shape of x, and flattens them.
 
-    A: Array
+    A `known` background is exchanged for an even `level`, which keeps the noise of counts about as it was.
+    """
+
+    layout: Layout
+    measure: Callable[[Array], Array]
     axes: tuple[Axis, Axis]
     shape: tuple[int, ...] | None
+    known: Any = None
+    level: float = 0.0
+    is_for_counts: bool = False
 
     def read(self, y: Any, x: Any) -> GivenSignals:
         """Measurements, examples or pairs. Signals that measure zero teach nothing, and are left out."""
-        if y is None and x is None:
-            raise InputError(f"There is nothing to learn from. Pass measurements y, {_EXAMPLES}, or both.")
-        A, axes = self.A, self.axes
-        x = lined_up(lined_up(x, -1, "x", axes[1]), -2, "x", Axis.of(y, -2, "the signals of y"))
-        X = None if x is None else _as_examples(x, A.shape[1], self.shape)
-        Y = X @ A.T if y is None and X is not None else _as_measurements(y, len(A), axes)
+        x = lined_up(lined_up(x, -1, "x", self.axes[1]), -2, "x", Axis.of(y, -2, "the signals of y"))
+        X = (
+            None
+            if x is None
+            else _as_examples(x, math.prod(self.layout.x_shape), self.shape or self.layout.x_shape)
+        )
+        Y = self.measure(X) if y is None and X is not None else self._measurements(y)
         if X is not None and len(X) != len(Y):
             raise InputError(
-                f"{_EXAMPLES} holds {len(X)} signals and y holds {len(Y)}, but together they must be pairs. "
+                f"{EXAMPLES} holds {len(X)} signals and y holds {len(Y)}, but together they must be pairs. "
                 "Give as many of each, or only one of the two."
             )
-        return GivenSignals(Y, X)[
-            np.flatnonzero(Y.any(axis=1) if X is None else Y.any(axis=1) & X.any(axis=1))
-        ]
+        return GivenSignals(Y, X)[np.flatnonzero(Y.any(axis=1))]
 
+    def _measurements(self, y: Any) -> Array:
+        Y = self._flat(y)
+        _check_finite(Y, "y")
+        if self.is_for_counts and Y.min(initial=0) < 0:
+            raise InputError(f"{option('loss', 'poisson')} needs counts, but y holds {Y.min():g}.")
+        if self.known is None:
+            return Y
+        try:
+            known = np.broadcast_to(self.known, as_numbers(y, "y").shape)
+        except ValueError:
+            raise InputError(
+                f"{option('background')} has shape {np.shape(self.known)}, but must be one number, or "
+                f"broadcast to the shape of y, which is {np.shape(y)}."
+            ) from None
+        return (Y - self._flat(known) + self.level).clip(min=0 if self.is_for_counts else None)
 
-class GivenStreams(Streams):
-    """Random batches of the training signals, and validation on those held back."""
-
-    def __init__(self, signals: GivenSignals, settings: TrainerSettings, seed: int) -> None:
-        super().__init__(settings)
-        self.training, self.held_back = GivenSignals.joined([signals]).split(
-            settings.validation_signals, seed
-        )
-        self.trained_on, self.seed = len(self.training), seed
-
-    def training_batch(self, step: int, rank: int) -> Batch:
-        rows = np.random.default_rng([self.seed, step, rank]).integers(
-            self.trained_on, size=self.settings.batch_size
-        )
-        return self.training[rows].batch(self.settings.dtype)
-
-    def validation_batch(self) -> Batch:
-        return self.held_back.batch(self.settings.dtype)
-
-
-def _as_measurements(y: Any, m: int, axes: tuple[Axis, Axis]) -> Array:
-    Y = SignalBatch(y, m, False, axes).Y.reshape(-1, m)
-    _check_finite(Y, "y")
-    return Y
+    def _flat(self, y: Any) -> Array:
+        m = flat_shape(self.layout)[0]
+        return SignalBatch(self.layout.signals(y), m, False, self.axes).Y.reshape(-1, m)
 
 
 def _as_examples(x: Any, n: int, shape: tuple[int, ...] | None) -> Array:
@@ -114,14 +150,14 @@ def _as_examples(x: Any, n: int, shape: tuple[int, ...] | None) -> Array:
     if X.shape[-1:] != (n,) and (shape is None or X.shape[-len(shape) :] != shape):
         advice = " Pass x.T." if X.ndim == 2 and len(X) == n else ""
         raise InputError(
-            f"{_EXAMPLES} has shape {X.shape}, but A has {n} columns, so it must be (signals, {n}), or a "
+            f"{EXAMPLES} has shape {X.shape}, but A has {n} columns, so it must be (signals, {n}), or a "
             f"stack of arrays of the given {option('shape')}.{advice}"
         )
     X = X.reshape(-1, n)
-    _check_finite(X, _EXAMPLES)
+    _check_finite(X, EXAMPLES)
     if len(rows := np.flatnonzero((X < 0).any(axis=1))):
         raise InputError(
-            f"{_EXAMPLES} holds {X[rows[0]].min():g} in signal {rows[0]}, but examples must not be negative. "
+            f"{EXAMPLES} holds {X[rows[0]].min():g} in signal {rows[0]}, but examples must not be negative. "
             "If that is only noise, clip it to zero."
         )
     return X
@@ -129,7 +165,8 @@ def _as_examples(x: Any, n: int, shape: tuple[int, ...] | None) -> Array:
 
 def _check_finite(signals: Array, name: str) -> None:
     if len(rows := np.flatnonzero(~np.isfinite(signals).all(axis=1))):
+        entry = np.flatnonzero(~np.isfinite(signals[rows[0]]))[0]
         raise InputError(
-            f"{name} holds NaN or Inf in {len(rows)} of its signals, first in signal {rows[0]}, but every "
-            "entry must be finite. Leave those signals out."
+            f"{name} holds NaN or Inf in {len(rows)} of its signals, first at entry {entry} of signal {rows[0]}, "
+            "but every entry must be finite. Leave those signals out, or cut them there."
         )

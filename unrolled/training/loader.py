@@ -7,46 +7,40 @@ import numpy as np
 from torch.utils.data import DataLoader
 
 from unrolled.core.errors import InputError
-from unrolled.training.data import Batch, Streams
-from unrolled.training.given import GivenSignals, SignalReader
-from unrolled.training.settings import TrainerSettings
+from unrolled.training.given import GivenSignals, Rows, SignalReader
 
 # So many signals are read for each one that is held back.
 _SAMPLED_PER_HELD_BACK = 5
 
 
-class LoaderStreams(Streams):
+class Loaded:
     """Training on the loader's own batches, over and over, without the signals that are held back.
 
     Those come from its first batches. A loader may shuffle, so later they are known by their values: by x,
     if that tells them apart, since y may come with new noise each time.
     """
 
-    def __init__(
-        self, loader: DataLoader, reader: SignalReader, settings: TrainerSettings, seed: int
-    ) -> None:
-        super().__init__(settings)
+    def __init__(self, loader: DataLoader, reader: SignalReader, most_held_back: int, seed: int) -> None:
         self.loader, self.reader = loader, reader
         sample: list[GivenSignals] = []
         for signals in self._read():
             sample.append(signals)
-            if sum(map(len, sample)) >= _SAMPLED_PER_HELD_BACK * settings.validation_signals:
+            if sum(map(len, sample)) >= _SAMPLED_PER_HELD_BACK * most_held_back:
                 break
         self.batch_size = max(map(len, sample), default=0)
-        self.held_back = GivenSignals.joined(sample).split(settings.validation_signals, seed)[1]
+        self.first = Rows(GivenSignals.joined(sample), most_held_back, seed)
+        self.held_back = self.first.held_back
         examples = [row.tobytes() for signals in sample if signals.X is not None for row in signals.X]
         self._goes_by_x = 2 * len(set(examples)) > len(examples)
         self._withheld = set(self._keys(self.held_back))
         self._batches = self._endless()
         self.trained_on = 0
 
-    def training_batch(self, step: int, rank: int) -> Batch:
-        return next(self._batches).batch(self.settings.dtype)
+    def draw(self, rng: np.random.Generator, count: int) -> GivenSignals:
+        """The loader's next batch, whatever is asked for."""
+        return next(self._batches)
 
-    def validation_batch(self) -> Batch:
-        return self.held_back.batch(self.settings.dtype)
-
-    def teardown(self, stage: str) -> None:
+    def close(self) -> None:
         self._batches.close()  # which ends the loader's workers
 
     def _endless(self) -> Generator[GivenSignals, None, None]:
@@ -67,7 +61,7 @@ class LoaderStreams(Streams):
     def _read(self) -> Iterator[GivenSignals]:
         for number, item in enumerate(self.loader):
             try:
-                yield self.reader.read(*_as_pair(item))
+                yield self.reader.read(*as_pair(item))
             except InputError as error:
                 raise InputError(
                     f"In batch {number} of the loader, which gives y or (y, x): {error}"
@@ -79,7 +73,7 @@ class LoaderStreams(Streams):
         ]
 
 
-def _as_pair(item: Any) -> tuple[Any, Any]:
+def as_pair(item: Any) -> tuple[Any, Any]:
     parts = list(item) if isinstance(item, list | tuple) else [item]
     if isinstance(item, dict) or len(parts) not in (1, 2):
         given = "a dict" if isinstance(item, dict) else f"{len(parts)} parts"

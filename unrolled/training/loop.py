@@ -72,7 +72,7 @@ def run_training(
 def train_in_memory(learner: ScheduleLearner, streams: Streams, progress: bool) -> dict[str, Any]:
     """`run_training` without any file. Ctrl-C ends it early, which the record notes as ``interrupted``."""
     on_interrupt = signal.getsignal(signal.SIGINT)
-    device = learner.network.A.device
+    device = learner.network.matrix.like.device
     with quiet_lightning():
         trainer = _trainer(learner.settings, [TrainingProgress()] if progress else [], device=device)
         try:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule
 
+from unrolled.nn.functional import row_norms, row_scales
 from unrolled.nn.network import Network
 from unrolled.nn.objectives import Objective
 from unrolled.training.data import Batch, perturbation_generator
@@ -26,8 +27,8 @@ class ScheduleLearner(LightningModule):
         errors are in the objective's units, which are dB by default.
     history : dict
         Also kept there: for "train" and "validation", the error by step.
-    remeasures : bool
-        Whether y is A x for the network's present A, and not what the batch holds.
+    first_matrix : torch.nn.Module or None
+        If A is learned from examples, the one that measured the batch. The present one measures it again.
     """
 
     def __init__(
@@ -36,11 +37,11 @@ class ScheduleLearner(LightningModule):
         settings: TrainerSettings,
         seed: int,
         objective: Objective,
-        remeasures: bool = False,
+        first_matrix: Any = None,
     ) -> None:
         super().__init__()
         self.network, self.settings, self.seed = network, settings, seed
-        self.objective, self.remeasures = objective, remeasures
+        self.objective, vars(self)["first_matrix"] = objective, first_matrix  # which is not to be trained
         self.record: dict[str, Any] = {"skipped_steps": 0}
         self.history: dict[str, dict[int, float]] = {"train": {}, "validation": {}}
 
@@ -63,12 +64,12 @@ class ScheduleLearner(LightningModule):
 
     def loss(self, batch: Batch, generator: torch.Generator, depth: int) -> torch.Tensor:
         """What a step lowers."""
-        return self.objective.loss(self.network, *self._measured(batch), generator, depth)
+        return self.objective.loss(self.network, *self.measured(batch), generator, depth)
 
     def validation_errors(self, batch: Batch, depth: int) -> torch.Tensor:
         """Each signal's error, by which the best weights are chosen."""
         generator = torch.Generator().manual_seed(self.seed)  # the same measurements are hidden each time
-        return self.objective.errors(self.network, *self._measured(batch), generator, depth)
+        return self.objective.errors(self.network, *self.measured(batch), generator, depth)
 
     def training_step(self, batch: Batch) -> torch.Tensor:
         generator = perturbation_generator(self.seed, self.global_step, self.global_rank)
@@ -108,9 +109,14 @@ class ScheduleLearner(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.record, self.history = checkpoint["record"], checkpoint.get("history", self.history)
 
-    def _measured(self, batch: Batch) -> Batch:
+    def measured(self, batch: Batch) -> Batch:
+        """The noise keeps its share of y, or A would learn to grow."""
         x, y, k = batch
-        return x, self.network.matrix(x.to(self.network.A)) if self.remeasures else y, k
+        if self.first_matrix is None:
+            return batch
+        x = x.to(self.network.A)
+        clean, first = self.network.matrix(x), self.first_matrix(x).detach()
+        return x, clean + (y.to(x) - first) * (row_norms(clean) / row_scales(first)), k
 
     def _mean_over_ranks(self, total: float, count: int) -> float:
         """The same number on every rank, so all agree on the best weights."""

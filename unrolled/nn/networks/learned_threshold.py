@@ -3,19 +3,26 @@
 import copy
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from functools import reduce
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from unrolled.core.checks import as_choice, as_flag, as_positive
 from unrolled.core.errors import InputError, option
+from unrolled.losses import LOSSES
 from unrolled.nn.capture import is_capturing, on_rows
 from unrolled.nn.constants import LayerConstants
 from unrolled.nn.exact_fit import ExactFit
-from unrolled.nn.functional import largest_mask, row_scales
-from unrolled.nn.network import Network, check_full_precision, last, register
+from unrolled.nn.functional import row_norms, row_scales
+from unrolled.nn.group_fit import GroupFit
+from unrolled.nn.krylov import KrylovFrame
+from unrolled.nn.network import check_full_precision, last, register
+from unrolled.nn.networks.estimator import Estimate, Estimator, Measured, cut_to_k
 from unrolled.nn.newton import NewtonFrame, Readings, unit_factors
+from unrolled.nn.operators.base import TorchOperator
 from unrolled.nn.thresholds.atoms import AtomThreshold
 from unrolled.nn.thresholds.contract import (
     build_threshold,
@@ -23,6 +30,7 @@ from unrolled.nn.thresholds.contract import (
     estimate_with_slope,
     random_signs,
 )
+from unrolled.nn.thresholds.groups import GroupThreshold
 from unrolled.nn.thresholds.neighbours import NeighbourThreshold, as_shape
 
 # A step of training follows the gradient through this many layers, whatever the depth.
@@ -30,6 +38,9 @@ TRAINED_LAYERS = 8
 _LATEST_START = 24
 
 _LOGS = {"stepsize": 0.0, "noise": 0.0, "onsager": 0.0, "memory": math.log(0.18)}
+# Where A reads smooth patterns in full and others hardly, an unbiased step overshoots along the former.
+_CAUTIOUS_LOGS = _LOGS | {"noise": math.log(0.4), "memory": 0.0, "leverage": math.log(0.4)}
+_MOST_KEPT = 2**18  # past so many entries in a batch, a threshold's activations are computed again, not kept
 _LARGEST_SLOPE = 0.9
 # An entry below this share of the remaining error is set to zero, which adds next to nothing to that error.
 _FAINT = 0.2
@@ -40,6 +51,8 @@ _STILL_FALLING = 0.99  # sigma, from one layer to the next
 # A move is measured against no more than this share of x, since a trained network may overstate sigma.
 _LARGEST_SIGMA = 0.04
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+Frame: TypeAlias = NewtonFrame | KrylovFrame
 
 
 class Step(NamedTuple):
@@ -54,7 +67,7 @@ class Step(NamedTuple):
 
 
 @register
-class LearnedThresholding(Network):
+class LearnedThresholding(Estimator):
     """A network that learns what the signals look like. `unrolled.fit` trains one.
 
     It is `VAMP` with the step of `NDRT`, around a threshold that is a module of its own, after Metzler,
@@ -65,11 +78,13 @@ class LearnedThresholding(Network):
         p <- (x - a u) / (1 - a), where a is the mean of dx/du, averaged with `memory` parts of the last p
 
     All layers share their weights, and find eps and sigma from each signal's residual. So the network needs
-    neither k nor the noise level, ignores the units of A and y, and moves to any matrix with n columns.
+    neither k nor the noise level, ignores the units of A and y, and moves to any A with n columns,
+    or with any number if no weight is tied to a position. The step comes from the SVD of a dense A, and
+    otherwise, or under another loss than least squares, from a few steps of conjugate gradients.
 
     Parameters
     ----------
-    A : (m, n) array or tensor
+    A : any A of `solve`
         As in `NDRT`.
     k : int, optional
         Only cuts the output down to k nonzeros.
@@ -96,6 +111,13 @@ class LearnedThresholding(Network):
     tol : float, optional
         Stop each signal once the pursuit fits it exactly, or once sigma has ceased to fall and a layer moves
         x by less than this share of sigma, and of 4% of x. `unrolled.fit` sets 0.1. Default: run every layer.
+    cautious : bool
+        Take shorter steps, with a fifth constant: the least "leverage" by which a step is divided. That suits
+        projections and Fourier samples, which read the smooth part of an image in full.
+    loss : str
+        The kind of noise, as in `solve`.
+    background : number, array, "constant" or "smooth", optional
+        As in `solve`, which takes it as its default.
 
     Examples
     --------
@@ -122,17 +144,24 @@ class LearnedThresholding(Network):
         search_dtype: str | None = None,
         learnable: bool = True,
         tol: float | None = None,
+        cautious: bool = False,
+        loss: str = "l2",
+        background: Any = None,
     ) -> None:
         self.pursuit, self.unit_columns = as_flag(pursuit, "pursuit"), as_flag(unit_columns, "unit_columns")
         self.tol = None if tol is None else as_positive(tol, "tol", or_zero=True)
         flags = {"pursuit": self.pursuit, "unit_columns": self.unit_columns}
-        super().__init__(A, k, depth, **flags, search_dtype=search_dtype, learnable=learnable)
-        dtype = self.A.dtype
+        flags |= {"cautious": True} if as_flag(cautious, "cautious") else {}
+        super().__init__(
+            A, k, depth, loss, background, **flags, search_dtype=search_dtype, learnable=learnable
+        )
+        like, logs = self.matrix.like, _CAUTIOUS_LOGS if cautious else _LOGS
+        dtype = like.dtype
         if search_dtype is not None:
             dtype = _DTYPES[as_choice(search_dtype, "search_dtype", _DTYPES)]
-        self.threshold = _as_threshold(threshold, shape, self.matrix.shape[1]).to(self.A.device, dtype)
-        learned = _LOGS if as_flag(learnable, "learnable") else {}
-        self.layers.append(LayerConstants(_LOGS, self.A.new_zeros((), dtype=dtype), learned))
+        self.threshold = _as_threshold(threshold, shape, self.matrix).to(like.device, dtype)
+        learned = logs if as_flag(learnable, "learnable") else {}
+        self.layers.append(LayerConstants(logs, like.new_zeros((), dtype=dtype), learned))
         if not learnable:
             self.threshold.requires_grad_(False)
 
@@ -141,8 +170,9 @@ class LearnedThresholding(Network):
 
         Parameters
         ----------
-        A : (m, n) array or tensor
-            It needs as many columns, and may have any number of rows and any units.
+        A : any A of `solve`
+            It may have any number of rows and any units. It needs as many columns, unless the threshold is a
+            `NeighbourThreshold` without weights by position.
 
         Returns
         -------
@@ -156,11 +186,15 @@ class LearnedThresholding(Network):
         return bound.train(self.training)
 
     def stored_arguments(self) -> dict[str, Any]:
-        return self._present_arguments() | {"threshold": describe_threshold(self.threshold)}
+        return (
+            self._present_arguments()
+            | super().stored_arguments()
+            | {"pursuit": self.pursuit, "threshold": describe_threshold(self.threshold)}
+        )
 
     def training_estimates(self, y: Any, k: Any, depth: int | None, generator: torch.Generator) -> Tensor:
         frame = self._frame()
-        readings = frame.read(self.matrix.signals(y))
+        readings = self._read(frame, self._measured(self.matrix.signals(y)))
         steps = self._stretch(frame, readings, depth, generator)
         return torch.stack([_in_units(step.x, frame, readings) for step in steps])
 
@@ -168,27 +202,47 @@ class LearnedThresholding(Network):
         """With the two that may be set later. A subclass need not know of `tol` unless it is set."""
         return self.arguments | {"pursuit": self.pursuit} | ({} if self.tol is None else {"tol": self.tol})
 
-    def _frame(self) -> NewtonFrame:
-        dtype = self._unrolled(1)[0].log_noise.dtype
-        check_full_precision(self, dtype, self.A.dtype)
-        frame = self.matrix.derived(NewtonFrame, dtype)
-        return frame.following(self.A, self.matrix.derived(unit_factors)) if self.matrix.is_watched else frame
+    def _sized_for(self, y: Any) -> Self:
+        sized = super()._sized_for(y)
+        if sized is not self:
+            sized.threshold = _as_threshold(self.threshold, None, sized.matrix)
+        return sized
 
-    def _run(self, y: Tensor, k: Tensor | None, layers: list[Any]) -> Iterator[Tensor]:
-        frame = self._frame()
-        readings, fit = frame.read(y), ExactFit(self.matrix, frame, y) if self.pursuit else None
+    def _frame(self, has_weights: bool = False) -> Frame:
+        dtype, matrix = self._unrolled(1)[0].log_noise.dtype, self.matrix
+        check_full_precision(self, dtype, matrix.like.dtype)
+        if has_weights or self.fitted_kind or self.loss != "l2" or not matrix.is_dense:
+            return KrylovFrame(matrix, dtype, LOSSES[self.loss], self.fitted_kind)
+        frame = matrix.derived(NewtonFrame, dtype)
+        return frame.following(self.A, matrix.derived(unit_factors)) if matrix.is_watched else frame
+
+    def _read(self, frame: Frame, measured: Measured, visible: Tensor | None = None) -> Readings:
+        y, known, weights = measured
+        factors = [each for each in (visible, weights) if each is not None]
+        if LOSSES[self.loss].is_for_counts:  # a count stands in for its own variance
+            factors.append(1 / (y.relu() + 1))
+        return frame.read(y if known is None else y - known, reduce(torch.mul, factors) if factors else None)
+
+    def _estimates(self, measured: Measured, k: Tensor | None, layers: list[Any]) -> Iterator[Estimate]:
+        frame, y = self._frame(measured.weights is not None), measured.y
+        readings, y = self._read(frame, measured), y if measured.known is None else y - measured.known
+        fit = ExactFit(self.matrix, frame, y) if self.pursuit and isinstance(frame, NewtonFrame) else None
         if self.tol is None:
             steps = self._steps(frame, readings, layers)
         else:
             steps = self._settling(frame, readings, layers, fit, self.tol)
         for t, step in enumerate(steps, start=1):
-            is_last = t == len(layers)
-            yield (
-                self._finish(frame, readings, step, fit, k) if is_last else _in_units(step.x, frame, readings)
-            )
+            if t < len(layers):
+                yield Estimate(_in_units(step.x, frame, readings))
+        x = self._finish(frame, readings, step, fit, k)
+        residual = y - self.matrix(x)
+        level = frame.background(readings.visible, residual) if isinstance(frame, KrylovFrame) else 0 * y
+        # The doubts are the error that the last layer started from, and the share of y that is left.
+        left = row_norms((residual - level) * (1 if measured.weights is None else measured.weights > 0))
+        yield Estimate(x, torch.cat([step.error.to(x), left / row_scales(y - level)], dim=1), level)
 
     def _stretch(
-        self, frame: NewtonFrame, readings: Readings, depth: int | None, generator: torch.Generator
+        self, frame: Frame, readings: Readings, depth: int | None, generator: torch.Generator
     ) -> list[Step]:
         """The layers to score. In training, half the time the first few and else some from further on."""
         layers = self._unrolled(depth)
@@ -203,7 +257,7 @@ class LearnedThresholding(Network):
         return list(steps)
 
     def _steps(
-        self, frame: NewtonFrame, readings: Readings, layers: list[Any], holds_eps: bool = False
+        self, frame: Frame, readings: Readings, layers: list[Any], holds_eps: bool = False
     ) -> Iterator[Step]:
         point = None
         for layer in layers:
@@ -212,7 +266,7 @@ class LearnedThresholding(Network):
             yield step
 
     def _settling(
-        self, frame: NewtonFrame, readings: Readings, layers: list[Any], fit: ExactFit | None, tol: float
+        self, frame: Frame, readings: Readings, layers: list[Any], fit: ExactFit | None, tol: float
     ) -> Iterator[Step]:
         """`_steps`, in which a signal stands still once it has settled or has been fitted exactly."""
         step = self._step(frame, readings, None, layers[0])
@@ -238,7 +292,7 @@ class LearnedThresholding(Network):
 
     def _step(
         self,
-        frame: NewtonFrame,
+        frame: Frame,
         readings: Readings,
         point: Tensor | None,
         layer: Any,
@@ -247,31 +301,41 @@ class LearnedThresholding(Network):
         """One layer, from the point that the last one left, or else from zero."""
         values = readings.values
         start = values.new_zeros(values.shape[0], self.matrix.shape[1]) if point is None else point
-        view, units = frame.view(readings, start, layer.value("stepsize"), holds_eps), self._units(frame)
-        sigma, signs = layer.value("noise") * view.sigma, self.matrix.derived(random_signs)
-        x, slope = estimate_with_slope(self.threshold, view.u / units, sigma / units, signs)
+        least = layer.value("leverage") if "leverage" in layer.names else 0.0
+        view, units = (
+            frame.view(readings, start, layer.value("stepsize"), holds_eps, least),
+            self._units(frame),
+        )
+        signs = self.matrix.derived(random_signs) if self.matrix.is_dense else None
+        inputs = (self.threshold, view.u / units, layer.value("noise") * view.sigma / units, signs)
+        if torch.is_grad_enabled() and not is_capturing() and start.numel() > _MOST_KEPT:
+            x, slope = checkpoint(estimate_with_slope, *inputs, use_reentrant=False)
+        else:
+            x, slope = estimate_with_slope(*inputs)
         x, slope = x * units, (layer.value("onsager") * slope).clamp(0, _LARGEST_SLOPE)
         # Taking out what x owes to u (the Onsager correction) keeps the next view's noise independent.
         news = (x - slope * view.u) / (1 - slope)
         point = news if point is None else torch.lerp(point, news, 1 / (1 + layer.value("memory")))
         return Step(x, point, *view)
 
-    def _units(self, frame: NewtonFrame) -> Tensor:
+    def _units(self, frame: Frame) -> Tensor:
         """What one unit of the threshold's x is, as a coefficient of each unit column."""
         norms = frame.column_norms
         norms = (norms > 0).to(norms) if self.unit_columns else norms
         relative = norms / row_scales(norms) * math.sqrt(self.matrix.shape[1])
-        return relative.clamp(min=_FAINTEST_COLUMN).to(frame.Vt)
+        return relative.clamp(min=_FAINTEST_COLUMN).to(frame.dtype)
 
     def _finish(
-        self, frame: NewtonFrame, readings: Readings, step: Step, fit: ExactFit | None, k: Tensor | None
+        self, frame: Frame, readings: Readings, step: Step, fit: ExactFit | None, k: Tensor | None
     ) -> Tensor:
         is_clear = step.x > _FAINT * step.error * self._units(frame).clamp(max=1)
         x = _in_units(step.x * is_clear, frame, readings)
         if fit is not None:
             fit.try_all(*_ranking(step, x))
+            if isinstance(self.threshold, GroupThreshold):
+                x = GroupFit(self.matrix, self.threshold.groups, fit.y).improved(x)
             x = torch.where(fit.is_exact[:, None], fit.cleaned(), x)
-        return x if k is None else x * largest_mask(x * frame.column_norms, k)
+        return cut_to_k(x, x * frame.column_norms, k)
 
 
 def hidden_readings(
@@ -284,17 +348,19 @@ def hidden_readings(
     """
     frame = network._frame()
     count = max(round(share * frame.rank), 1)
-    hidden = (torch.rand(len(y), frame.rank, generator=generator).argsort(dim=1) < count).to(network.A.device)
-    readings = frame.read(network.matrix.signals(y), ~hidden)
+    hidden = (torch.rand(len(y), frame.rank, generator=generator).argsort(dim=1) < count).to(
+        network.matrix.like.device
+    )
+    readings = network._read(frame, network._measured(network.matrix.signals(y)), ~hidden)
     steps = network._stretch(frame, readings, depth, generator)
     # Noisy readings count less. With a geometric mean of one, the weights favour no eps over another.
     weights = torch.stack([step.weights[hidden].reshape(-1, count) for step in steps])
     scales = (weights / weights.log().mean(dim=-1, keepdim=True).exp()).sqrt()
-    predicted = torch.stack([(step.x @ frame.Vt.T)[hidden].reshape(-1, count) for step in steps])
+    predicted = torch.stack([frame.predicted(readings, step.x)[hidden].reshape(-1, count) for step in steps])
     return scales * predicted, scales * readings.values[hidden].reshape(-1, count)
 
 
-def _in_units(x: Tensor, frame: NewtonFrame, readings: Readings) -> Tensor:
+def _in_units(x: Tensor, frame: Frame, readings: Readings) -> Tensor:
     norms = frame.column_norms
     return x.to(norms) * (readings.size / torch.where(norms > 0, norms, torch.inf))
 
@@ -305,12 +371,30 @@ def _ranking(step: Step, like: Tensor) -> tuple[Tensor, Tensor]:
     return scores.to(like), (step.x > step.sigma).sum(dim=1)
 
 
-def _as_threshold(threshold: Any, shape: Any, n: int) -> nn.Module:
+def _as_threshold(threshold: Any, shape: Any, matrix: TorchOperator) -> nn.Module:
+    n = matrix.shape[1]
     if threshold is None:
         return AtomThreshold(n) if shape is None else NeighbourThreshold(as_shape(shape, n))
     if shape is not None:
         raise InputError(f"{option('shape')} chooses a threshold, but one was given too. Leave one out.")
     module = threshold if isinstance(threshold, nn.Module) else build_threshold(threshold)
+    if isinstance(module, NeighbourThreshold) and not module.by_position:
+        return module.on_shape(_shape_like(module.shape, matrix))
     if isinstance(module, AtomThreshold) and module.n != n:
         raise InputError(f"A has {n} columns, but the threshold was made for {module.n}. They must agree.")
     return module
+
+
+def _shape_like(shape: tuple[int, ...], matrix: TorchOperator) -> tuple[int, ...]:
+    """The shape that A gives x, or else one with the same proportions."""
+    n, axes = matrix.shape[1], sum(length > 1 for length in shape) or 1
+    if len(matrix.layout.x_shape) > 1:
+        return matrix.layout.x_shape
+    factor = (n / math.prod(shape)) ** (1 / axes)
+    scaled = tuple(round(factor * length) if length > 1 else 1 for length in shape)
+    if math.prod(scaled) != n:
+        raise InputError(
+            f"A has {n} columns, but the threshold was made for {math.prod(shape)}, and no x of that size has "
+            f"the proportions of {shape}. Give A as unrolled.operators.Linear, with the shape of x."
+        )
+    return scaled

@@ -33,7 +33,7 @@ class Convolved(Implicit):
         )
         self.instrument, self.upsample, self._axes = instrument, s, tuple(range(-kernel.ndim, 0))
         self.patterns, self._before = patterns_of(instrument)
-        box = self.patterns.shape[2:]
+        self.channels, box = self.patterns.shape[:2], self.patterns.shape[2:]  # those of y and of x
         self._sizes = [
             next_fast_len(size + length - 1, real=True) for size, length in zip(self.grid, box, strict=True)
         ]
@@ -53,11 +53,11 @@ class Convolved(Implicit):
 
     def adjoint(self, residual: Tensor) -> Tensor:
         spectra = self._transform(self.measured_planes(residual))
-        return self.rows(self._back(spectra, self._transfer())).reshape(*residual.shape[:-1], -1)
+        return self.rows(self._back(spectra, self._transfer(residual))).reshape(*residual.shape[:-1], -1)
 
     def newton(self, residual: Tensor, eps: Tensor | float) -> Tensor:
         """The FFT would give it at once but for the edges, and so makes conjugate gradients short."""
-        power = self._power()
+        power = self._power(residual)
 
         def precondition(rows: Tensor) -> Tensor:
             spectra = self._transform(self.measured_planes(rows)) / (power + self._by_signal(eps))
@@ -81,20 +81,24 @@ class Convolved(Implicit):
 
     def measure(self, x: Tensor) -> Tensor:
         """A x, from planes to planes."""
-        return self._inverse((self._transform(x)[:, None] * self._transfer()).sum(dim=2))
+        return self._inverse((self._transform(x)[:, None] * self._transfer(x)).sum(dim=2))
 
     def directions(self, residual: Tensor, eps: Tensor) -> tuple[Tensor, Tensor]:
         """The Newton direction, but for the edges: for the first eps, and its mean over a block for each."""
-        transfer, spectra = self._transfer(), self._transform(residual)
-        damping = 1 / (self._power() + eps.reshape(-1, *[1] * len(self.grid)))
+        transfer, spectra = self._transfer(residual), self._transform(residual)
+        damping = 1 / (self._power(residual) + eps.reshape(-1, *[1] * len(self.grid)))
         pooled = self._inverse((spectra * transfer.mean(dim=1).conj()).sum(dim=1, keepdim=True) * damping)
         return pooled[:, :1] if self.upsample == 1 else self._back(spectra * damping[0], transfer), pooled
 
-    def unexplained(self, y: Tensor, eps: float) -> Tensor:
-        """What a Newton step would leave of these planes, scaled so that white noise keeps its size."""
-        share = eps / (self._power() + eps)
-        gain = torch.fft.irfftn(share, self._sizes).square().sum().sqrt()
-        return self._inverse(self._transform(y) * (share / gain))
+    def shown(self, values: Tensor) -> Tensor:
+        """Measurements as planes on the grid, where they lie already."""
+        return values
+
+    @property
+    def widths(self) -> list[int]:
+        """Along each axis, on how many measurements an atom is more than faint."""
+        sizes = np.abs(self.patterns).max(axis=(0, 1))
+        return [len(set(each)) for each in np.nonzero(sizes > 0.05 * sizes.max())]
 
     @property
     def spectrum(self) -> Spectrum:  # type: ignore[override]
@@ -124,7 +128,7 @@ class Convolved(Implicit):
             "grid": list(self.grid) if self.is_sized else None,
         }
 
-    def _transfer(self) -> Tensor:
+    def _transfer(self, like: Tensor) -> Tensor:
         """The spectrum of each pattern: (parts of y, positions in a block, *frequencies)."""
 
         @torch.inference_mode(False)
@@ -133,16 +137,16 @@ class Convolved(Implicit):
                 (0, size - length) for size, length in zip(self._sizes, self.patterns.shape[2:], strict=True)
             ]
             centred = np.roll(np.pad(self.patterns, padding), np.negative(self._before), self._axes)
-            return torch.fft.rfftn(torch.from_numpy(centred).to(self.like), dim=self._axes)
+            return torch.fft.rfftn(torch.from_numpy(centred).to(like), dim=self._axes)
 
-        return self.derived(("transfer", self.like.dtype, self.like.device), compute)
+        return self.derived(("transfer", like.dtype, like.device), compute)
 
-    def _power(self) -> Tensor:
+    def _power(self, like: Tensor) -> Tensor:
         @torch.inference_mode(False)
         def compute() -> Tensor:
-            return self._transfer().abs().square().sum(dim=(0, 1))
+            return self._transfer(like).abs().square().sum(dim=(0, 1))
 
-        return self.derived(("power", self.like.dtype, self.like.device), compute)
+        return self.derived(("power", like.dtype, like.device), compute)
 
     def _by_signal(self, eps: Tensor | float) -> Tensor | float:
         return eps.reshape(-1, 1, *[1] * len(self.grid)) if isinstance(eps, Tensor) else eps

@@ -28,12 +28,22 @@ class Belief(NamedTuple):
     spread: Tensor
     trust: Tensor
 
+    def evidence(self) -> Tensor:
+        """What the centre adds to the log-odds."""
+        return self._evidence(self._log_ratio()[1])
+
+    def _evidence(self, log_ratio: Tensor) -> Tensor:
+        return log_ratio + _FAR_ABOVE * (self.centre - _FAR_ABOVE).relu()
+
+    def _log_ratio(self) -> tuple[Tensor, Tensor]:
+        near = self.centre.clamp(_FAR_BELOW, _FAR_ABOVE)
+        return near, near.square() / 2 + torch.erfc(near * -math.sqrt(0.5)).log() - math.log(2)
+
     def mean_and_slope(self) -> tuple[Tensor, Tensor]:
         """The posterior mean, and its derivative in u: by Tweedie's formula, the variance over sigma^2."""
-        near = self.centre.clamp(_FAR_BELOW, _FAR_ABOVE)
-        log_ratio = near.square() / 2 + torch.erfc(near * -math.sqrt(0.5)).log() - math.log(2)
+        near, log_ratio = self._log_ratio()
         lift = (-log_ratio).exp() / math.sqrt(2 * math.pi)  # what the cut adds to the mean
-        evidence = log_ratio + _FAR_ABOVE * (self.centre - _FAR_ABOVE).relu()
+        evidence = self._evidence(log_ratio)
         membership = torch.sigmoid((self.log_odds + evidence).clamp(-_SURE, _SURE))
         value = self.centre.clamp(min=_FAR_BELOW) + lift
         variance = membership * (1 - lift * (near + lift) + (1 - membership) * value.square())
@@ -90,12 +100,16 @@ class AtomThreshold(nn.Module):
         """
         return self._belief(u, sigma).mean_and_slope()
 
-    def _belief(self, u: Tensor, sigma: Tensor) -> Belief:
+    def _prior(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each atom's log-odds, its mean in spreads, and the logarithm of its spread."""
         values = self.shared + self.own_rates * self.own
-        log_odds, mean, log_spread = values[0], values[1], values[2]  # the mean is in spreads
+        return _LOG_ODDS + values[0], values[1], values[2]
+
+    def _belief(self, u: Tensor, sigma: Tensor) -> Belief:
+        log_odds, mean, log_spread = self._prior()
         noise = sigma * ((-log_spread).exp() / _SPREAD)
         trust = 1 / (1 + noise.square())
         narrowing = trust.sqrt()
-        prior = _LOG_ODDS + log_odds - mean.square() / 2 - torch.special.log_ndtr(mean)
+        prior = log_odds - mean.square() / 2 - torch.special.log_ndtr(mean)
         centre = (u / sigma + mean * noise) * narrowing
         return Belief(prior + (noise * narrowing).log(), centre, sigma * narrowing, trust)

@@ -1,22 +1,21 @@
 """A threshold that looks at an entry's neighbours on a line, an image or a volume."""
 
+import copy
 import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
-from unrolled.core.checks import as_count
+from unrolled.core.checks import as_count, as_flag
 from unrolled.core.errors import InputError, option
 from unrolled.nn.thresholds.atoms import AtomThreshold, Belief
 from unrolled.nn.thresholds.contract import register_threshold
+from unrolled.nn.thresholds.stack import Filters, build_stack, run_stack
 
 # By the number of axes. A line is laid out as an image of one row, which convolves faster.
 _KERNELS = {1: (1, 7), 2: (3, 3), 3: (3, 3, 3)}
 _DILATIONS = (1, 2, 1, 1)
-# Adam moves every weight by about its rate. Scaled down, the weights suit the rate of the other constants.
-_WEIGHT_SCALE = 0.2
 _ODDS_SCALE = 4.0
 _LARGEST_JUMP = 3.0  # in units of sigma. Any larger difference between neighbours is simply an edge.
 
@@ -47,6 +46,8 @@ class NeighbourThreshold(AtomThreshold):
         How x is laid out as a line, an image or a volume, with the last axis running fastest.
     channels : int
         The number of channels between the convolutions.
+    by_position : bool
+        Whether each entry also learns odds and sizes of its own. If not, the threshold serves any size.
 
     Examples
     --------
@@ -57,27 +58,39 @@ class NeighbourThreshold(AtomThreshold):
     """
 
     _OWN_RATES = (0.6, 0.2, 0.2)  # slower, since the neighbours explain most and overfit least
+    by_position = True  # for a pickle from before it was an argument
 
-    def __init__(self, shape: Any, channels: int = 16) -> None:
-        shape = as_shape(shape)
-        super().__init__(math.prod(shape))
+    def __init__(self, shape: Any, channels: int = 16, by_position: bool = True) -> None:
+        shape, self.by_position = as_shape(shape), as_flag(by_position, "by_position")
+        super().__init__(math.prod(shape) if self.by_position else 1)
         self.shape, self.channels = shape, as_count(channels, "channels", minimum=1)
-        self._axes = tuple(length for length in shape if length > 1) or (1,)
-        widths = [3 + len(self._axes), *[self.channels] * (len(_DILATIONS) - 1), 3]
-        generator = torch.Generator().manual_seed(0)  # the same start each time, and no global state
-        self.convolutions = nn.ModuleList(
-            _Convolution(inputs, outputs, _KERNELS[len(self._axes)], dilation, generator)
-            for inputs, outputs, dilation in zip(widths, widths[1:], _DILATIONS, strict=False)
-        )
-        for parameter in self.convolutions[-1].parameters():
-            nn.init.zeros_(parameter)
+        widths = [3 + len(self.axes), *[self.channels] * (len(_DILATIONS) - 1), 3]
+        self.convolutions = build_stack(widths, [_KERNELS[len(self.axes)]] * len(_DILATIONS), _DILATIONS)
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The lengths of those that it looks along."""
+        return tuple(length for length in self.shape if length > 1) or (1,)
+
+    def on_shape(self, shape: tuple[int, ...]) -> "NeighbourThreshold":
+        """The threshold for another size, with the very same weights, but for any that are tied to positions."""
+        other = copy.copy(self)
+        other.shape = shape
+        if len(other.axes) != len(self.axes):
+            raise InputError(
+                f"This network learned from x of shape {self.shape}, so it cannot serve {shape}."
+            )
+        if self.by_position:
+            other.by_position, other.n = False, 1
+            other._parameters = self._parameters | {
+                "own": nn.Parameter(self.own.detach().mean(dim=1, keepdim=True))
+            }
+        return other
 
     def _belief(self, u: Tensor, sigma: Tensor) -> Belief:
         belief = super()._belief(u, sigma)
-        hidden = self._features(u, sigma, belief.trust)
-        for convolution in self.convolutions[:-1]:
-            hidden = convolution(hidden).relu_()
-        outputs = self.convolutions[-1](hidden).flatten(2).transpose(0, 1).contiguous()
+        outputs = run_stack(self.convolutions, self._features(u, sigma, belief.trust))
+        outputs = outputs.flatten(2).transpose(0, 1).contiguous()
         odds, shift, trust = outputs[0], outputs[1], outputs[2]
         return Belief(
             belief.log_odds + _ODDS_SCALE * odds,
@@ -88,27 +101,12 @@ class NeighbourThreshold(AtomThreshold):
 
     def _features(self, u: Tensor, sigma: Tensor, trust: Tensor) -> Tensor:
         """Each entry beside the noise, its value, the noise, and its jump along each axis."""
-        u, sigma, trust = (each.reshape(u.shape[0], *self._axes) for each in (u, sigma.expand_as(u), trust))
+        u, sigma, trust = (each.reshape(u.shape[0], *self.axes) for each in (u, sigma.expand_as(u), trust))
         features = [(u / sigma).abs().log1p() * u.sign(), u * trust / 2, sigma.log() / 2]
         for axis in range(1, u.ndim):
             jump = u.diff(dim=axis, prepend=u.narrow(axis, 0, 1)) / sigma
             features.append(jump * (1 + (jump / _LARGEST_JUMP).square()).rsqrt() / 2)
-        # With the channels last in memory, convolutions are fastest.
-        stacked = torch.stack(features, dim=1).movedim(1, -1).contiguous()
-        return (stacked[:, None] if u.ndim == 2 else stacked).movedim(-1, 1)
+        return torch.stack(features, dim=1)
 
 
-class _Convolution(nn.Module):
-    def __init__(
-        self, inputs: int, outputs: int, kernel: tuple[int, ...], dilation: int, generator: torch.Generator
-    ) -> None:
-        super().__init__()
-        bound = 1 / math.sqrt(inputs * math.prod(kernel)) / _WEIGHT_SCALE
-        weight = torch.empty(outputs, inputs, *kernel).uniform_(-bound, bound, generator=generator)
-        self.weight, self.bias = nn.Parameter(weight), nn.Parameter(torch.zeros(outputs))
-        self.dilation, self.padding = dilation, [length // 2 * dilation for length in kernel]
-
-    def forward(self, features: Tensor) -> Tensor:
-        convolve = functional.conv2d if len(self.padding) == 2 else functional.conv3d
-        weight, bias = _WEIGHT_SCALE * self.weight, _WEIGHT_SCALE * self.bias
-        return convolve(features, weight, bias, padding=self.padding, dilation=self.dilation)
+_Convolution = Filters  # its name in older pickles

@@ -1,0 +1,87 @@
+"""A network from `fit` as a stage that sees the caller's own A and y, since it knows their loss and background."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from unrolled.core.arrays import Array, scatter
+from unrolled.core.errors import InputError, option
+from unrolled.core.layout import Shape
+from unrolled.nn.network import Network
+from unrolled.nn.networks.estimator import Estimator, Measured
+from unrolled.nn.operators.conversion import as_torch_operator
+from unrolled.nn.trust import trusted_limits
+from unrolled.solvers.learned import depth_of, is_trusted
+from unrolled.solvers.records import Batch, Ending, Fit
+from unrolled.solvers.stage import Stage
+from unrolled.solvers.units import Units
+
+
+def moved_to(network: Network, A: Any, y_shape: Shape | None, background: str | None) -> Network:
+    """An estimator on the caller's A, in that A's shapes. Other networks go straight to the standard form."""
+    if not isinstance(network, Estimator):
+        return network
+    if network.needs_given_problem and background != network.fitted_kind:
+        raise InputError(
+            f"This network learned with {option('background', network.fitted_kind or 'none fitted')}, so it cannot "
+            f"be used with {'a known one' if background is None else option('background', background)}. Leave "
+            f"out {option('background')}, or fit another network."
+        )
+    y = None if y_shape is None else np.broadcast_to(0.0, (1, 1, *y_shape)[hasattr(A, "A_adjoint") :])
+    moved = network.bind(
+        as_torch_operator(A.detach() if torch.is_tensor(A) else A, y).to(network.matrix.like)
+    )
+    moved.limits = trusted_limits(moved.metadata, moved.matrix)
+    return moved.eval()
+
+
+class Estimated(Stage):
+    def __init__(self, units: Units, network: Estimator, *, max_iter: int | None = None) -> None:
+        super().__init__(units.problem)
+        self.units, self.network, self.depth = units, network, depth_of(network, max_iter)
+
+    def __call__(self, batch: Batch, best: Fit | None) -> Fit:
+        problem, network, count = self.problem, self.network, len(batch)
+        k = None if problem.k is None else problem.k - len(problem.keep)
+        with torch.no_grad():
+            estimate = network._estimate(self._as_measured(batch), k, self.depth)
+        X = estimate.x.cpu().double().numpy()
+        if problem.background is not None:
+            assert estimate.background is not None
+            X = np.hstack([X, self._amounts(estimate.background.cpu().double().numpy())])
+        blew_up = ~np.isfinite(X).all(axis=1)
+        X[blew_up] = 0
+        X *= problem.total(batch)[:, None]
+        return replace(
+            problem.fit(batch, X, np.full(count, self.depth)),
+            ending=np.where(blew_up, Ending.BLEW_UP, Ending.UNSETTLED).astype(np.int8),
+            is_learned=np.ones(count, bool),
+            is_trusted=is_trusted(network, estimate),
+            methods=(f"{network.name} network",),
+        )
+
+    def _as_measured(self, batch: Batch) -> Measured:
+        """With the units and the shared weights back in."""
+        units, size = self.units, batch.size[:, None]
+        parts = [batch.Y * size, None if batch.background is None else batch.background * size, batch.W]
+        if not units.is_unchanged:
+            m, rows = units.given.A.m, units.rows
+            parts = [None if each is None else scatter(each / units.factors, rows, m) for each in parts[:2]]
+            own = np.ones(batch.Y.shape) if batch.W is None else batch.W
+            parts.append(scatter(own, rows, m) * units.given.weights)
+        return Measured(
+            *(None if each is None else torch.tensor(each).to(self.network.matrix.like) for each in parts)
+        )  # type: ignore[arg-type]
+
+    def _amounts(self, levels: Array) -> Array:
+        """Those of the background's atoms that come closest to the network's levels."""
+        atoms = self.problem.background
+        assert atoms is not None
+        amounts = (
+            self.derived(splu, lambda: splu(sparse.csc_array(atoms.T @ atoms))).solve(atoms.T @ levels.T).T
+        )
+        return np.maximum(amounts, 0) if self.problem.loss.is_for_counts else amounts
