@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from unrolled.io import read_matrix
 
@@ -34,3 +35,15 @@ def blood() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     names = ("signature", "percentages", "samples")
     A, X, Y = (read_matrix(DATA / "blood" / f"{name}.csv") for name in names)
     return A, X / X.sum(axis=1, keepdims=True), Y.T
+
+
+def calcium_traces(name: str) -> list[list[np.ndarray]]:
+    """Each neuron's fluorescence, and its recorded spikes, in "gcamp6f" or "gcamp6s" (Rupprecht et al., 2021)."""
+    with np.load(DATA / "calcium" / f"{name}.npz") as stored:
+        return [np.split(stored[part].astype(float), stored["starts"]) for part in ("fluorescence", "spikes")]
+
+
+def spike_correlation(found: np.ndarray, spikes: np.ndarray) -> float:
+    """After smoothing both by 1.5 frames, at the best delay of -1 to 3 frames."""
+    x, true = (ndimage.gaussian_filter1d(each, 1.5) for each in (found, spikes))
+    return max(np.corrcoef(np.roll(x, -delay), true)[0, 1] for delay in range(-1, 4))

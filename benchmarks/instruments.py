@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import fft, ndimage, optimize, special
+from scipy import fft, optimize, special
 from scipy.sparse.linalg import LinearOperator
 
 import unrolled
-from benchmarks.data import DATA
+from benchmarks.data import calcium_traces, spike_correlation
 from benchmarks.race import Contender, Work
 from unrolled.core.metrics import recovered
 from unrolled.operators import Convolution
@@ -132,11 +132,8 @@ def calcium() -> Work:
     """All the neurons count as one signal. `solve` is given the decay that OASIS estimates for each."""
     from oasis.functions import deconvolve
 
-    sets = [np.load(DATA / "calcium" / f"{name}.npz") for name in ("gcamp6f", "gcamp6s")]
-    traces, spikes = (
-        [part.astype(float) for each in sets for part in np.split(each[name], each["starts"])]
-        for name in ("fluorescence", "spikes")
-    )
+    fast, slow = calcium_traces("gcamp6f"), calcium_traces("gcamp6s")
+    traces, spikes = fast[0] + slow[0], fast[1] + slow[1]
     first = [deconvolve(y, penalty=1) for y in traces]
     rates = [float(np.ravel(each[3])[0]) for each in first]
 
@@ -148,14 +145,7 @@ def calcium() -> Work:
         ]
 
     def correlation(found: list[np.ndarray]) -> float:
-        """The mean over the neurons, after smoothing by 1.5 frames, at the best delay of -1 to 3 frames."""
-        pairs = [
-            [ndimage.gaussian_filter1d(each, 1.5) for each in pair]
-            for pair in zip(found, spikes, strict=True)
-        ]
-        return np.mean(
-            [max(np.corrcoef(np.roll(x, -d), true)[0, 1] for d in range(-1, 4)) for x, true in pairs]
-        )
+        return np.mean(list(map(spike_correlation, found, spikes)))
 
     own, theirs = correlation(ours(np.zeros(1), 1)), correlation([each[1] for each in first])
     peer = Contender(
