@@ -151,6 +151,7 @@ class BatchedOperator(LinearOperator):
     """A float64 LinearOperator that needs no checks. Its products take vectors as the rows of an array."""
 
     known_norms: Array | None = None
+    origin: Any = None  # the `layout.Origin` that it was flattened from
 
     def __init__(self, shape: tuple[int, int]) -> None:
         super().__init__(np.float64, shape)
@@ -164,6 +165,10 @@ class BatchedOperator(LinearOperator):
     def column_norms(self) -> Array | None:
         """Those that it knows without any product."""
         return self.known_norms
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """Its products may be closures, which no pickle holds, so it is flattened again."""
+        return super().__reduce_ex__(protocol) if self.origin is None else (self.origin, ())
 
     def _matmat(self, X: Array) -> Array:
         return self.forward(np.asarray(X.T, np.float64)).T

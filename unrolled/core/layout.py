@@ -4,12 +4,12 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from unrolled.core.arrays import Array, Matrix, Product, batched_operator
+from unrolled.core.arrays import Array, BatchedOperator, Matrix, Product, batched_operator
 from unrolled.core.checks import (
     as_matrix,
     as_numbers,
@@ -137,8 +137,25 @@ def signal_shape(A: Any, y: Any) -> Shape | None:
     return tuple(own) if len(own) > 1 and np.shape(y)[-len(own) :] == tuple(own) else None
 
 
+class Origin(NamedTuple):
+    """The arguments of `flattened`. A call makes their matrix again."""
+
+    A: Any
+    y_shape: Shape | None
+
+    def __call__(self) -> Matrix:
+        return flattened(*self)[0]
+
+
 def flattened(A: Any, y_shape: Shape | None) -> tuple[Matrix, Layout]:
     """Any A as a checked real matrix, for signals of this `signal_shape`."""
+    matrix, layout = _flattened(A, y_shape)
+    if isinstance(matrix, BatchedOperator) and matrix is not A:
+        matrix.origin = Origin(A, y_shape)
+    return matrix, layout
+
+
+def _flattened(A: Any, y_shape: Shape | None) -> tuple[Matrix, Layout]:
     if isinstance(A, Instrument):
         return A._flattened(y_shape)
     if hasattr(A, "A_adjoint"):  # a physics of deepinv

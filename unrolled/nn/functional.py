@@ -17,11 +17,16 @@ from unrolled.kernels.dictionary import Dictionary
 from unrolled.nn import for_onnx, on_cpu, portable
 from unrolled.nn.capture import is_capturing, is_for_onnx, shape_of
 from unrolled.nn.derivatives import change, is_transformed, is_watched
-from unrolled.nn.operators.base import as_real_tensor
+from unrolled.nn.operators.active_set import nnls_by_products
+from unrolled.nn.operators.base import Implicit, TorchOperator, as_real_tensor
 from unrolled.nn.operators.dense import SharedMatrix
 from unrolled.nn.portable import row_norms, row_scales
 
 __all__ = ["largest_mask", "nnls", "pursue", "row_norms", "row_scales"]
+
+# An operator's chosen columns are written out if they are few, which takes fewer products than conjugate
+# gradients do. Their entries are held for so many signals at a time.
+_FEW_COLUMNS, _ENTRIES_AT_ONCE = 256, 2**22
 
 
 def uses_kernels(tensor: Tensor) -> bool:
@@ -35,9 +40,27 @@ def largest_mask(scores: Tensor, counts: Tensor) -> Tensor:
     return (on_cpu if not is_capturing() and uses_kernels(scores) else portable).largest_mask(scores, counts)
 
 
-def pursue(matrix: SharedMatrix, y: Tensor, scores: Tensor, counts: Tensor) -> Tensor:
+def pursue(matrix: TorchOperator, y: Tensor, scores: Tensor, counts: Tensor) -> Tensor:
     """NNLS of each row of y on its `counts` best-scored columns, differentiable in y."""
-    return _nnls(matrix.A, y, _widened(scores.detach()), counts, matrix)
+    if isinstance(matrix, SharedMatrix):
+        return _nnls(matrix.A, y, _widened(scores.detach()), counts, matrix)
+    assert isinstance(matrix, Implicit)
+    allowed, widest = largest_mask(scores, counts), max(int(counts.max()), 1)
+    signals = _ENTRIES_AT_ONCE // (widest * max(matrix.shape))
+    if widest > _FEW_COLUMNS or not signals:
+        return nnls_by_products(matrix, y, allowed)
+    parts = zip(y.split(signals), allowed.split(signals), strict=True)
+    return torch.cat([_nnls_on_columns(matrix, *part) for part in parts])
+
+
+def _nnls_on_columns(matrix: Implicit, y: Tensor, allowed: Tensor) -> Tensor:
+    order = portable.support_order(allowed)
+    atoms, places = order.unique(return_inverse=True)  # signals have many in common
+    columns = matrix(y.new_zeros(len(atoms), matrix.shape[1]).scatter(1, atoms[:, None], 1))
+    # A column that is zero but for the FFT's rounding would otherwise be scaled up and used.
+    is_used = (allowed & (matrix.column_energies > 0)).gather(1, order)
+    values = _nnls((columns[places] * is_used[:, :, None]).mT, y)
+    return torch.zeros_like(allowed, dtype=y.dtype).scatter(1, order, values)
 
 
 def nnls(A: Tensor, y: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """One iteration of NDRT, NDRTP, RHT or RHTP as a torch module."""
 
 import math
+import sys
 from typing import Any, ClassVar, NoReturn
 
 import torch
@@ -14,7 +15,8 @@ from unrolled.nn.capture import shape_of
 from unrolled.nn.constants import add_value, learned_names
 from unrolled.nn.derivatives import change, is_watched
 from unrolled.nn.functional import largest_mask, pursue
-from unrolled.nn.operators.dense import SharedMatrix
+from unrolled.nn.operators.base import TorchOperator
+from unrolled.nn.operators.conversion import as_torch_operator
 
 _GATE_SOFTNESS = 0.25
 
@@ -23,6 +25,7 @@ class ThresholdingLayer(nn.Module):
     """The step that the four iterations share. `NDRTLayer` describes the arguments."""
 
     method: ClassVar[str]
+    matrix: Any
     log_stepsize: Tensor
     log_eps: Tensor | None
     log_width: Tensor | None
@@ -40,14 +43,14 @@ class ThresholdingLayer(nn.Module):
         width: float | None = None,
     ) -> None:
         super().__init__()
-        if isinstance(A, SharedMatrix):
+        if isinstance(A, TorchOperator):
             # Its owner has registered it. `functional_call` cannot restore a module that has several names.
             vars(self)["matrix"] = A
         else:
-            self.matrix = SharedMatrix(A)
-        self.k = as_sparsity(k, self.matrix.shape[1], self.method)
+            self.matrix = as_torch_operator(A)
+        self.k = as_sparsity(k, self.matrix.shape[1] if self.matrix.is_sized else sys.maxsize, self.method)
         rules = rules_of(self.method)
-        schedule = rules.schedule(self.matrix.spectrum, self.k, stepsize, eps, _refuse_tuning)
+        schedule = rules.schedule(self.matrix.nominal(self.k).spectrum, self.k, stepsize, eps, _refuse_tuning)
         if schedule.length > 1:
             raise InputError("A single layer takes one stepsize and one eps, but a list was given.")
         values = {
@@ -60,9 +63,9 @@ class ThresholdingLayer(nn.Module):
             if value is None:
                 self.register_buffer(f"log_{name}", None)
             else:
-                add_value(self, f"log_{name}", math.log(value), self.matrix.A, name in learned)
+                add_value(self, f"log_{name}", math.log(value), self.matrix.like, name in learned)
         if as_flag(momentum, "momentum"):
-            add_value(self, "momentum", 0.0, self.matrix.A, learnable=True)
+            add_value(self, "momentum", 0.0, self.matrix.like, learnable=True)
         else:
             self.register_buffer("momentum", None)
 
@@ -76,7 +79,7 @@ class ThresholdingLayer(nn.Module):
         x : (n,) or (batch, n) tensor
             The estimate so far. Start from zeros.
         y : (m,) or (batch, m) tensor
-            The measurements.
+            The measurements. For an operator, both have its shapes.
         previous : tensor, optional
             The estimate before x, for the momentum.
         k : int or (batch,) array, optional
@@ -89,26 +92,28 @@ class ThresholdingLayer(nn.Module):
         Tensor
             The next estimate, in the shape of x.
         """
-        matrix, y = self.matrix, self.matrix.signals(y)
-        n = matrix.shape[1]
-        if shape_of(x) not in (None, (*y.shape[:-1], n)):
-            raise InputError(f"x has shape {tuple(x.shape)}, but must be {(*y.shape[:-1], n)}.")
-        if y.ndim == 1:
-            return self.forward(x[None], y[None], None if previous is None else previous[None], k, final)[0]
+        return self.matrix.capturable(self._step)(x, y, previous, k, final)
+
+    def _step(self, given: Tensor, y: Tensor, previous: Tensor | None, k: Any, final: bool) -> Tensor:
+        matrix = self.matrix.sized_for(y)
+        (y, shape), n = matrix.batch_of(y), matrix.shape[1]
+        if shape_of(given) not in (None, shape or (y.shape[0], n), (y.shape[0], n)):
+            raise InputError(f"x has shape {tuple(given.shape)}, but must be {shape or (y.shape[0], n)}.")
+        x = given.reshape(-1, n)
         residual = y - matrix(x)
         direction = (
             matrix.adjoint(residual) if self.log_eps is None else matrix.newton(residual, self.log_eps.exp())
         )
         u = x + self.log_stepsize.exp() * direction
         if self.momentum is not None and previous is not None:
-            u = u + self.momentum * (x - previous)
+            u = u + self.momentum * (x - previous.reshape(-1, n))
         counts = matrix.bounds(self.k if k is None else k, y.shape[0])
         log_width = None if final else self.log_width
         if log_width is not None:
             counts = (counts * log_width.detach().exp().flatten()).round().clamp(max=n).long()
-        return self._project(u, y, counts, log_width)
+        return self._project(matrix, u, y, counts, log_width).reshape_as(given)
 
-    def _project(self, u: Tensor, y: Tensor, counts: Tensor, log_width: Tensor | None) -> Tensor:
+    def _project(self, matrix: Any, u: Tensor, y: Tensor, counts: Tensor, log_width: Tensor | None) -> Tensor:
         raise NotImplementedError
 
     def _needs_gradient(self, tensor: Tensor | None) -> bool:
@@ -153,7 +158,7 @@ def _soft_membership(u: Tensor, kept: Tensor, log_width: Tensor | None) -> Tenso
 
 
 class _HardThreshold(ThresholdingLayer):
-    def _project(self, u: Tensor, y: Tensor, counts: Tensor, log_width: Tensor | None) -> Tensor:
+    def _project(self, matrix: Any, u: Tensor, y: Tensor, counts: Tensor, log_width: Tensor | None) -> Tensor:
         kept = largest_mask(u, counts)
         x = u.relu() * kept
         if self._needs_gradient(log_width):
@@ -162,13 +167,13 @@ class _HardThreshold(ThresholdingLayer):
 
 
 class _Pursuit(ThresholdingLayer):
-    def _project(self, u: Tensor, y: Tensor, counts: Tensor, log_width: Tensor | None) -> Tensor:
-        x = pursue(self.matrix, y, u, counts)
+    def _project(self, matrix: Any, u: Tensor, y: Tensor, counts: Tensor, log_width: Tensor | None) -> Tensor:
+        x = pursue(matrix, y, u, counts)
         if any(self._needs_gradient(parameter) for parameter in self.parameters(recurse=False)):
             # u only picks the support, so the true gradient is zero. Pass one straight through instead:
             # a member is worth its value, and an outsider what it would get if it joined.
-            energy = self.matrix.column_energies.clamp(min=torch.finfo(x.dtype).tiny)
-            worth = torch.where(x > 0, x, self.matrix.adjoint(y - self.matrix(x)).relu() / energy).detach()
+            energy = matrix.column_energies.clamp(min=torch.finfo(x.dtype).tiny)
+            worth = torch.where(x > 0, x, matrix.adjoint(y - matrix(x)).relu() / energy).detach()
             x = x + worth * _soft_membership(u, largest_mask(u, counts), log_width)
         return x
 
@@ -182,9 +187,8 @@ class NDRTLayer(_HardThreshold):
 
     Parameters
     ----------
-    A : (m, n) array or tensor
-        The matrix of y = A x + e. It sets the dtype and device. An `nn.Parameter` is kept and gets its
-        gradient, and anything else is copied into a dense constant.
+    A : (m, n) array, tensor or operator
+        As in `NDRT`.
     k : int
         The most nonzeros x may have.
     stepsize : float or str, optional

@@ -42,7 +42,8 @@ def save(network: Network, path: str | os.PathLike[str], metadata: dict[str, Any
     matrix = network.matrix.described()
     contents = {
         "format": _FORMAT,
-        "format_version": 1 if isinstance(matrix, torch.Tensor) else _VERSION,  # earlier releases open those,
+        # A plain matrix needs nothing new, so that earlier releases still open its file.
+        "format_version": 1 if isinstance(matrix, torch.Tensor) else _VERSION,
         "name": network.name,
         "k": network.k,
         "arguments": network.stored_arguments(),
@@ -62,8 +63,9 @@ def load(path: str | os.PathLike[str], A: Any = None) -> Network:
     ----------
     path : str or path
         A model.pt from `unrolled fit`, from a training run or from `unrolled.nn.save`.
-    A : (m, n) array or tensor, optional
-        Move the network to this matrix, as `Network.bind` does. Default: the one that it was saved with.
+    A : (m, n) array, tensor or operator, optional
+        Move the network to this A, as `Network.bind` does. Default: the one that it was saved with. A large
+        operator that is given by functions is not stored, and must be passed again.
 
     Returns
     -------

@@ -115,7 +115,7 @@ class Network(nn.Module):
         Parameters
         ----------
         y : (m,) or (batch, m) array or tensor
-            The measurements, with one signal a row.
+            The measurements, with one signal a row. For an operator, y and x have its shapes.
         k : int or (batch,) array, optional
             The most nonzeros, in place of the network's own: one number, or one a signal.
         depth : int, optional
@@ -128,9 +128,9 @@ class Network(nn.Module):
             x, of shape (n,) or (batch, n), in A's dtype and on its device.
         """
         if not is_for_onnx():
-            return last(self._outputs(y, k, depth))
+            return self.matrix.capturable(last)(self._outputs(y, k, depth))
         with Substitutes():
-            return last(self._outputs(y, k, depth))
+            return self.matrix.capturable(last)(self._outputs(y, k, depth))
 
     def trainable_estimate(self, y: Any, k: Any = None, depth: int | None = None) -> Tensor:
         """The estimate whose error training lowers. It is the output, unless a last step has no gradient."""
@@ -159,7 +159,7 @@ class Network(nn.Module):
         Tensor
             Of shape (depth, n) or (depth, batch, n).
         """
-        return torch.stack(list(self._outputs(y, k, depth)))
+        return self.matrix.capturable(_stacked)(self._outputs(y, k, depth))
 
     def _outputs(self, y: Any, k: Any, depth: int | None) -> Iterator[Tensor]:
         network = self._sized_for(y)
@@ -268,6 +268,10 @@ def last(estimates: Iterator[T]) -> T:
     for estimate in estimates:  # noqa: B007
         pass
     return estimate
+
+
+def _stacked(estimates: Iterator[Tensor]) -> Tensor:
+    return torch.stack(list(estimates))
 
 
 def weights_of(network: Network) -> dict[str, Tensor]:

@@ -12,6 +12,7 @@ from unrolled.core.errors import InputError
 from unrolled.core.metrics import ROUNDING_DB
 from unrolled.nn.derivatives import change
 from unrolled.nn.network import Network, on_matrix
+from unrolled.nn.operators.rows import OnRows
 
 Measure: TypeAlias = Callable[[Tensor, Tensor], Tensor]  # of an estimate and the truth
 F = TypeVar("F", bound=Measure)
@@ -144,9 +145,10 @@ class Objective:
         self, network: Network, x: Tensor, y: Tensor, generator: torch.Generator
     ) -> tuple[Network, Tensor, Callable[[Tensor], Tensor], Tensor]:
         """The network to run, its input, what is observed of its estimate, and the truth of that."""
-        y = network.matrix.signals(y)
+        network = network._sized_for(y)
+        y = network.matrix.batch_of(y)[0]
         if self.supervised:
-            return network, y, lambda estimate: estimate, x.to(y)
+            return network, y, lambda estimate: estimate, x.to(y).reshape(len(y), -1)
         m = y.shape[1]
         hidden = torch.randperm(m, generator=generator).to(y.device) < max(
             round(HIDDEN_SHARE * m), min(2, m - 1)
@@ -175,6 +177,8 @@ class Objective:
 
 def without_rows(network: Network, y: Tensor, hidden: Tensor) -> tuple[Network, Tensor]:
     """The network, with its own weights, and y, as they are if the hidden measurements were never made."""
+    if not network.matrix.is_dense:
+        return on_matrix(network, OnRows(network.matrix, ~hidden)), y[:, ~hidden]
     if network.transferable:
         return on_matrix(network, network.A[~hidden]), y[:, ~hidden]
     return on_matrix(network, network.A * ~hidden[:, None]), y * ~hidden  # its weights need every row

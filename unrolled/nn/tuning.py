@@ -12,6 +12,7 @@ from unrolled.core.spectrum import Spectrum
 from unrolled.core.stepsizes import StepRules, Tuner, as_schedule
 from unrolled.core.tuning import TUNING_SIGNALS, Trial, path_error, scorer, tune, tuner
 from unrolled.nn.network import Network, weights_of
+from unrolled.nn.operators.base import TorchOperator
 
 # The search over all constants at once: its first move in each, or in each logarithm, and its length.
 _FIRST_MOVE = 0.2
@@ -25,7 +26,7 @@ def tuned_constants(network: Any, x: Array, y: Array, k: Array, eps: Any = None)
     Of the signals x, their measurements y and their bounds k, the first `TUNING_SIGNALS` are used.
     """
     rules, (x, y, k) = rules_of(network.layer_type.method), (each[:TUNING_SIGNALS] for each in (x, y, k))
-    score = scorer(_trial(network, rules, k), x, y, network.depth)
+    score = scorer(_trial(network, network.matrix, rules, k), x, y, network.depth)
     given_eps = None if eps is None else float(as_schedule(eps, "eps")[0])
     stepsize, best_eps = tune(rules, network.matrix.spectrum, given_eps, score)
     return {"stepsize": stepsize} | ({"eps": best_eps} if rules.is_newton and eps is None else {})
@@ -61,21 +62,21 @@ def tuned_rule(network: Any, x: Array, y: Array, k: Array) -> Network:
     return rule
 
 
-def network_tuner(network: Network, k: int) -> Tuner:
+def network_tuner(network: Network, matrix: TorchOperator, k: int) -> Tuner:
     """Tunes on simulated signals. The network needs its `arguments` by then, but no layers."""
 
     def on_demand(rules: StepRules, spectrum: Spectrum, eps: float | None) -> tuple[float, float]:
-        A = network.A.detach().cpu().double().numpy()
-        return tuner(_trial(network, rules, k), A, k, network.depth)(rules, spectrum, eps)
+        trial = _trial(network, matrix, rules, k)
+        return tuner(trial, matrix.as_matrix(), k, network.depth)(rules, spectrum, eps)
 
     return on_demand
 
 
-def _trial(network: Network, rules: StepRules, k: Any) -> Trial:
+def _trial(network: Network, matrix: TorchOperator, rules: StepRules, k: Any) -> Trial:
     @torch.no_grad()
     def run(stepsize: float, eps: float, Y: Array) -> Array:
         constants: dict[str, Any] = {"stepsize": stepsize, "eps": eps if rules.is_newton else None}
-        rival = type(network)(network.matrix, network.k, **network.arguments | constants)
+        rival = type(network)(matrix, network.k, **network.arguments | constants)
         return rival.iterates(Y, k).cpu().double().numpy()
 
     return run

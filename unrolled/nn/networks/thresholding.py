@@ -1,5 +1,6 @@
 """NDRT, NDRTP, RHT and RHTP, unrolled."""
 
+import sys
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -18,9 +19,10 @@ _CONSTANTS = ("stepsize", "eps", "width")
 
 
 class ThresholdingNetwork(Network):
-    """A stack of thresholding layers that share one SVD. `NDRT` describes the arguments."""
+    """A stack of thresholding layers that share one A. `NDRT` describes the arguments."""
 
     has_stepsize_rules = True
+    needs_entries = False
     layer_type: ClassVar[type[ThresholdingLayer]]
     default_depth: ClassVar[int] = 16
 
@@ -39,9 +41,9 @@ class ThresholdingNetwork(Network):
     ) -> None:
         depth = self.default_depth if depth is None else depth
         super().__init__(A, k, depth, learnable=learnable, momentum=momentum, tied=tied, width=width)
-        k = as_sparsity(k, self.matrix.shape[1], self.name)
-        rules = rules_of(self.layer_type.method)
-        schedule = rules.schedule(self.matrix.spectrum, k, stepsize, eps, network_tuner(self, k))
+        k = as_sparsity(self.k, sys.maxsize, self.name)
+        rules, nominal = rules_of(self.layer_type.method), self.matrix.nominal(k)
+        schedule = rules.schedule(nominal.spectrum, k, stepsize, eps, network_tuner(self, nominal, k))
         self.arguments["stepsize"] = schedule.stepsizes.tolist()
         self.arguments["eps"] = schedule.eps.tolist() if rules.is_newton else None
         count = 1 if as_flag(tied, "tied") else self.depth
@@ -94,9 +96,10 @@ class NDRT(ThresholdingNetwork):
 
     Parameters
     ----------
-    A : (m, n) array or tensor
+    A : (m, n) array, tensor or operator
         The matrix of y = A x + e. It sets the dtype and device. An `nn.Parameter` is kept and gets its
-        gradient, and anything else is copied into a dense constant.
+        gradient, and anything else is a constant. An operator or a large sparse matrix is never made dense,
+        and x and y then have the operator's shapes.
     k : int
         The most nonzeros x may have.
     depth : int, optional
@@ -140,7 +143,7 @@ class NDRTP(ThresholdingNetwork):
 
     Parameters
     ----------
-    A : (m, n) array or tensor
+    A : (m, n) array, tensor or operator
         As in `NDRT`.
     k : int
         The most nonzeros x may have.
@@ -176,7 +179,7 @@ class RHT(ThresholdingNetwork):
 
     Parameters
     ----------
-    A : (m, n) array or tensor
+    A : (m, n) array, tensor or operator
         As in `NDRT`.
     k : int
         The most nonzeros x may have.
@@ -210,7 +213,7 @@ class RHTP(ThresholdingNetwork):
 
     Parameters
     ----------
-    A : (m, n) array or tensor
+    A : (m, n) array, tensor or operator
         As in `NDRT`.
     k : int
         The most nonzeros x may have.

@@ -1,22 +1,28 @@
 """What a network asks of A, whatever its form. A batch has one flat, real vector a row."""
 
 import math
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unrolled.core.arrays import Matrix, dense_columns
+from unrolled.core.arrays import Matrix, column_norms, dense_columns
 from unrolled.core.caching import Caching, once
 from unrolled.core.checks import as_real, check_signal_shape, is_complex
 from unrolled.core.errors import InputError
 from unrolled.core.layout import Layout, Shape
 from unrolled.core.limits import check_memory
 from unrolled.core.spectrum import Spectrum
-from unrolled.nn.capture import is_capturing, shape_of
+from unrolled.nn.capture import is_capturing, is_exporting, shape_of
 from unrolled.nn.operators.conjugate_gradients import damped_inverse
 from unrolled.operators import Operator, as_operator
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Stepsize rules need a size. An A without one gets so many measurements for each nonzero, up to a limit.
+_ROWS_A_NONZERO, _MOST_NOMINAL_ROWS = 16, 2**20
 
 
 def as_real_tensor(value: Any, name: str) -> Tensor:
@@ -59,6 +65,10 @@ class TorchOperator(nn.Module):
         """(A'A + eps I)^-1 A' applied to each row."""
         raise NotImplementedError
 
+    def as_matrix(self) -> Matrix:
+        """The same A as SciPy takes it, in float64."""
+        raise NotImplementedError
+
     def in_numpy(self) -> Operator:
         """The same A as the solvers hold it."""
         raise NotImplementedError
@@ -70,6 +80,18 @@ class TorchOperator(nn.Module):
     def sized_for(self, y: Any) -> Self:
         """The operator for signals of this size. Only a convolution serves several."""
         return self
+
+    def nominal(self, k: int) -> Self:
+        """The operator that stepsize rules look at: itself, or without a size one on which k is sparse."""
+        if self.is_sized:
+            return self
+        grid, rows = self.layout.y_shape, min(_ROWS_A_NONZERO * max(k, 1), _MOST_NOMINAL_ROWS)
+        factor = math.ceil((rows / math.prod(grid)) ** (1 / len(grid)))
+        return self.sized_for(np.broadcast_to(0.0, [factor * size for size in grid]))
+
+    def capturable(self, function: F) -> F:
+        """A function that uses this A, in the form to call while torch may be recording a graph."""
+        return function
 
     def inherit(self, other: "TorchOperator") -> None:
         """Take over what `other` has derived, if it holds the very same A."""
@@ -96,10 +118,11 @@ class TorchOperator(nn.Module):
         return rows.reshape(-1, self.shape[0]), (*leading, *self.layout.x_shape)
 
     def _is_shaped(self, y: Any) -> bool:
-        layout = self.layout
-        return not layout.is_plain and (
-            is_complex(y) or np.shape(y)[-len(layout.y_shape) :] == layout.y_shape
-        )
+        if self.layout.is_plain:
+            return False
+        shape, own = tuple(np.shape(y)), self.layout.y_shape
+        is_flat = len(shape) <= 2 and shape[-1:] == self.shape[:1] and not is_complex(y)
+        return not is_flat or shape[-len(own) :] == own
 
     def bounds(self, k: Any, batch: int) -> Tensor:
         """k as one whole number a signal, none of them above n."""
@@ -125,8 +148,21 @@ class Implicit(Caching, TorchOperator):
         dtype = torch.float32 if layout.is_single else torch.float64
         self.register_buffer("like", torch.zeros(0, dtype=dtype), persistent=False)
 
-    def as_matrix(self) -> Matrix:
-        raise NotImplementedError
+    def signals(self, y: Any) -> Tensor:
+        if self.like.itemsize < 4:
+            raise InputError(
+                f"The network is in {self.like.dtype}, but on an operator it needs float32 or float64. "
+                "Call .float() on it."
+            )
+        return super().signals(y)
+
+    def capturable(self, function: F) -> F:
+        if is_exporting() or torch.jit.is_tracing():
+            raise InputError(
+                "A is an operator, whose products and conjugate gradients run in Python, so no exported or "
+                "traced graph can hold it. Bind the network to A as a dense matrix, and export that."
+            )
+        return torch.compiler.disable(function) if is_capturing() else function
 
     def in_numpy(self) -> Operator:
         return self.derived("numpy", lambda: as_operator(self.as_matrix()))
@@ -144,7 +180,7 @@ class Implicit(Caching, TorchOperator):
 
     @property
     def column_energies(self) -> Tensor:
-        return torch.from_numpy(self.in_numpy().column_norms ** 2).to(self.like)
+        return torch.tensor(self.derived("energies", lambda: column_norms(self.as_matrix()) ** 2)).to(self.like)
 
     @property
     def A(self) -> Tensor:  # type: ignore[override]

@@ -29,11 +29,15 @@ def with_derivative(solution: Tensor, defect: Tensor, solve: Map) -> Tensor:
 
 
 @torch.no_grad()
-def conjugate_gradients(apply: Map, right: Tensor, precondition: Map | None = None) -> Tensor:
-    """Each row's z with apply(z) = right, to rounding. A row stands still once it is there."""
+def conjugate_gradients(
+    apply: Map, right: Tensor, precondition: Map | None = None, enough: float | None = None
+) -> Tensor:
+    """Each row's z with apply(z) = right, to rounding or until the residual's norm is small `enough`."""
     size = right.abs().amax(dim=1, keepdim=True).clamp(min=torch.finfo(right.dtype).tiny)
     residual = right / size
     goal = (_ROUNDINGS * torch.finfo(right.dtype).eps) ** 2 * dot(residual, residual)
+    if enough is not None:
+        goal = goal.maximum((enough / size) ** 2)
     z, direction, earlier = torch.zeros_like(right), torch.zeros_like(right), torch.ones_like(size)
     for _ in range(_MOST_STEPS):
         is_moving = dot(residual, residual) > goal

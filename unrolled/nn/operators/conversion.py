@@ -6,9 +6,11 @@ import numpy as np
 import torch
 from scipy import sparse
 
+from unrolled.core.arrays import BatchedOperator
 from unrolled.core.checks import is_complex, is_tensor
 from unrolled.core.errors import InputError
 from unrolled.core.layout import Layout, flattened, needs_signals, signal_shape
+from unrolled.core.spectrum import Spectrum
 from unrolled.nn.operators.base import TorchOperator, flat_shape
 from unrolled.nn.operators.convolution import Convolved
 from unrolled.nn.operators.dense import SharedMatrix
@@ -43,15 +45,24 @@ def as_torch_operator(A: Any, y: Any = None, needs_entries: bool = False) -> Tor
 def _as_form(A: Any, y: Any) -> Any:
     if isinstance(A, TorchOperator):
         return A if y is None else A.sized_for(y)
+    if isinstance(A, BatchedOperator) and A.origin is not None:
+        A, y_shape = A.origin
+    elif y is not None and needs_signals(A):
+        y_shape = signal_shape(A, y)
+    else:  # PyLops gives y a shape, though a flat one passes too
+        y_shape = tuple(A.dimsd) if len(getattr(A, "dimsd", ())) > 1 else None
     if isinstance(A, Convolution):
-        return Convolved(A, None if y is None else signal_shape(A, y))
+        return Convolved(A, y_shape)
     if isinstance(A, Fourier):
         return FourierSamples(A)
     if is_tensor(A) and not is_complex(A):
         return SharedMatrix(A)
-    if y is None and needs_signals(A):
-        raise InputError("A is a physics, whose size only y can tell. Pass it as unrolled.operators.Linear.")
-    matrix, layout = flattened(A, None if y is None else signal_shape(A, y))
+    if y_shape is None and needs_signals(A):
+        raise InputError(
+            "A is a physics, whose size only y can tell. Pass it as "
+            "unrolled.operators.Linear(A.A, A.A_adjoint, x_shape, y_shape, torch=True)."
+        )
+    matrix, layout = flattened(A, y_shape)
     return SharedMatrix(matrix, layout) if isinstance(matrix, np.ndarray) else Products(matrix, layout)
 
 
@@ -71,7 +82,8 @@ def from_description(stored: Any) -> TorchOperator:
     if stored["form"] == "dense":
         return SharedMatrix(stored["entries"], layout)
     if "entries" not in stored:
-        return Products(None, layout)
+        m, n = flat_shape(layout)
+        return Products(None, layout, Spectrum((m, n), *(each.numpy() for each in stored["spectrum"])))
     entries = sparse.csc_array(tuple(each.numpy() for each in stored["entries"]), flat_shape(layout))
     entries.check_format()
     return Products(entries, layout)

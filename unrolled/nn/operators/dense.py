@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from unrolled.core.arrays import dense_columns
+from unrolled.core.arrays import Array, dense_columns
 from unrolled.core.checks import as_matrix, as_real, is_single_precision
 from unrolled.core.errors import InputError
 from unrolled.core.layout import Layout
@@ -146,8 +146,11 @@ class SharedMatrix(TorchOperator):
         if isinstance(other, SharedMatrix):
             self._derived.inherit(other._derived)
 
+    def as_matrix(self) -> Array:
+        return as_real(self.A, "A").astype(np.float64)
+
     def in_numpy(self) -> Operator:
-        return Dense(as_real(self.A, "A").astype(np.float64), 1)
+        return Dense(self.as_matrix(), 1)
 
     def described(self) -> Any:
         entries = self.A.detach().cpu()

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unrolled.core.arrays import Matrix
 from unrolled.core.layout import flattened
+from unrolled.core.spectrum import Spectrum
 from unrolled.nn.operators.base import Implicit
 from unrolled.operators import Fourier
 
@@ -24,6 +26,8 @@ class FourierSamples(Implicit):
         squares = (mask.to(self.like) + mask.flip(every).roll([1] * mask.ndim, every)) / 2
         self.register_buffer("places", mask.flatten().nonzero()[:, 0], persistent=False)
         self.register_buffer("squares", squares[mask], persistent=False)
+        largest = np.sort(squares.numpy(), axis=None)[-min(self.shape) :]
+        self.spectrum = Spectrum((self.shape[0], self.shape[1]), *np.unique(largest, return_counts=True))
 
     def forward(self, x: Tensor) -> Tensor:
         spectrum = torch.fft.fftn(x.reshape(-1, *self.layout.x_shape), dim=self._axes, norm="ortho")

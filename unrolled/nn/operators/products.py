@@ -9,15 +9,23 @@ from torch import Tensor
 from unrolled.core.arrays import Matrix, times
 from unrolled.core.errors import InputError
 from unrolled.core.layout import Layout
+from unrolled.core.spectrum import Spectrum
 from unrolled.nn.operators.base import Implicit, described_layout
 
 
 class Products(Implicit):
-    """`matrix` is None in a network from a file, which cannot hold the functions of an operator."""
+    """`matrix` is None in a network from a file, which cannot hold the functions of an operator.
 
-    def __init__(self, matrix: Matrix | None, layout: Layout) -> None:
+    Its `spectrum` is stored in their place, since `bind` must know the units that the network was made for.
+    """
+
+    spectrum: Spectrum
+
+    def __init__(self, matrix: Matrix | None, layout: Layout, spectrum: Spectrum | None = None) -> None:
         super().__init__(layout)
         self.matrix = matrix
+        if spectrum is not None:
+            self.spectrum = spectrum
 
     def forward(self, x: Tensor) -> Tensor:
         return _Product.apply(x, self, False)
@@ -36,7 +44,8 @@ class Products(Implicit):
     def described(self) -> dict[str, Any]:
         description = {"form": "products", "layout": described_layout(self.layout)}
         if not sparse.issparse(self.matrix):
-            return description
+            spectrum = self.spectrum
+            return description | {"spectrum": [torch.tensor(spectrum.squares), torch.tensor(spectrum.counts)]}
         entries = sparse.csc_array(self.matrix)
         return description | {
             "entries": [torch.tensor(each) for each in (entries.data, entries.indices, entries.indptr)]
@@ -54,9 +63,12 @@ class Products(Implicit):
             out = times(matrix.T if transposed else matrix, values.double().numpy())
         return torch.from_numpy(out).to(rows).contiguous().reshape(*rows.shape[:-1], -1)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"spectrum": self.spectrum}
+
     def __deepcopy__(self, memo: dict[int, Any]) -> "Products":
         """The user's operator is a constant, and need not be one that can be copied."""
-        return Products(self.matrix, self.layout).to(self.like)
+        return Products(self.matrix, self.layout, self.spectrum).to(self.like)
 
 
 class _Product(torch.autograd.Function):
