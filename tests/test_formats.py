@@ -15,12 +15,15 @@ from scipy.io import savemat
 import unrolled
 from unrolled import InputError
 from unrolled.cli import main
+from unrolled.experiments.multirun import FolderNote, summarising
 from unrolled.io import read_table
 from unrolled.nn.registry import NETWORKS
+from unrolled.operators import Linear
 
 FIXTURES = Path(__file__).parent / "fixtures"
-RELEASES = sorted(path.parent for path in FIXTURES.glob("v*/run"))  # the other folders hold only models
+RELEASES = sorted(path.parent for path in FIXTURES.glob("v*/run"))  # the others add to these
 MODELS = sorted(FIXTURES.glob("v*/models/*.pt"))
+ON_OPERATORS = sorted(FIXTURES.glob("v*/operators/*.pt"))
 TORCH_FILES = ["models/ndrt.pt", "run/last.ckpt"]
 JSON_FILES = ["run/run.json", "sweep/cells.jsonl"]
 ANSWERS = ["answers/x.npz", "answers/x.mat"]
@@ -60,7 +63,7 @@ def assert_tables_hold(stored_tables, folder):
         assert len(old) == len(new) > 0 and old[0]["format_version"] == "1"
         for old_row, new_row in zip(old, new, strict=True):
             assert old_row.keys() <= new_row.keys()
-            if stored_tables.name == "sweep_tables":
+            if stored_tables.name != "run_tables":
                 assert_same_cells(old_row, new_row)
 
 
@@ -88,6 +91,26 @@ def test_a_stored_model_gives_its_stored_outputs(path):
     assert network.name == path.stem and iterates.any()
     np.testing.assert_allclose(iterates, expected["iterates"], atol=1e-7)
     assert network.metadata["config"]["data"]["k"] == network.k == 2
+
+
+@pytest.mark.parametrize("path", ON_OPERATORS, ids=lambda path: f"{path.parents[1].name}-{path.stem}")
+def test_a_stored_model_on_an_operator_gives_its_stored_outputs(path):
+    expected = json.loads(path.with_name("outputs.json").read_text())[path.stem]
+    real, imaginary = np.array(expected["y"])
+    A = Linear(lambda x: 3 * x[:, ::-1], lambda y: 3 * y[:, ::-1], 6, 6) if path.stem == "functions" else None
+    iterates = unrolled.load(path, A).iterates(real + 1j * imaginary if imaginary.any() else real).detach()
+    assert iterates.any()
+    np.testing.assert_allclose(iterates, expected["iterates"], atol=1e-7)
+
+
+@pytest.mark.parametrize("jobs", sorted(FIXTURES.glob("v*/jobs")), ids=lambda path: path.parent.name)
+def test_stored_jobs_give_the_stored_table(jobs, tmp_path):
+    for job in jobs.iterdir():
+        (tmp_path / job.stem).mkdir()
+        shutil.copy(job, tmp_path / job.stem / "job.json")
+    with summarising():
+        FolderNote().on_multirun_start(Mock(**{"hydra.sweep.dir": tmp_path}))
+    assert_tables_hold(jobs.with_name("job_tables"), tmp_path)
 
 
 def assert_resumes(stored):

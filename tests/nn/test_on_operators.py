@@ -134,7 +134,9 @@ def test_the_pursuit_reaches_the_optimum_among_overlapping_and_dependent_atoms(b
     rng, A = np.random.default_rng(2), Convolution(signal.windows.gaussian(13, 2), upsample=2)
     dense, y, scores = (A @ np.eye(80)).T, 1e20 * (rng.random((4, 40)) - 0.2), rng.random((4, 80))
     y[3, 0] = np.nan
-    x = pursue(as_torch_operator(A, y), torch.tensor(y), torch.tensor(scores), torch.full((4,), width)).numpy()
+    x = pursue(
+        as_torch_operator(A, y), torch.tensor(y), torch.tensor(scores), torch.full((4,), width)
+    ).numpy()
     assert np.isnan(x[3]).any() and x[:3].min() >= 0
     for found, row, atoms in zip(x[:3], y, np.argsort(-scores)[:, :width], strict=False):
         least = scipy.optimize.nnls(dense[:, atoms], row)[1] if width else np.linalg.norm(row)
@@ -179,6 +181,8 @@ def test_copies_of_every_kind_give_the_same_answer(case, tmp_path):
     for each in copies:
         torch.testing.assert_close(each(case.y), expected)
     torch.testing.assert_close(network.float()(case.y), expected.float(), rtol=0, atol=1e-4)
+    nn.save(network, path)
+    assert unrolled.load(path).matrix.like.dtype == torch.float32
     with pytest.raises(InputError, match="needs float32 or float64"):
         network.half()(case.y)
 
@@ -199,9 +203,13 @@ def test_a_network_that_needs_entries_takes_a_dense_copy(kind, name):
     torch.testing.assert_close(kind(case.A, depth=3)(case.y), expected)
 
 
-def test_errors_name_the_shape_that_is_needed():
+def test_errors_name_their_cause():
     with pytest.raises(InputError, match=rf"must be \({MASK.sum()},\)"):
         nn.NDRT(Fourier(MASK), K)(np.ones(4))
+    with pytest.raises(InputError, match="at least one signal"):
+        nn.NDRT(Convolution(LINE), K)(np.ones((0, 9)))
+    with pytest.raises(InputError, match="only a real A is learned"):
+        nn.NDRT(torch.nn.Parameter(torch.tensor(1j * MATRIX)), K)
     with pytest.raises(InputError, match="Convolution has no size"):
         nn.ALISTA(Convolution(LINE))
 

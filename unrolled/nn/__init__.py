@@ -11,7 +11,8 @@ parameters, which start at the same values.
 - `LearnedThresholding`, which `unrolled.fit` trains, learns what the signals look like.
 - `nnls` is nonnegative least squares with derivatives.
 
-They work with `torch.compile`, `torch.export`, `torch.jit.trace` and `torch.onnx.export`. An A that is an
+The first four also take an operator, such as a convolution, without making it dense. On a dense A, all work
+with `torch.compile`, `torch.export`, `torch.jit.trace` and `torch.onnx.export`. An A that is an
 `nn.Parameter` is learned with the rest.
 
 All but `VAMP` and the shipped thresholds of `LearnedThresholding` also run in bfloat16 and float16, after

@@ -40,15 +40,16 @@ def save(network: Network, path: str | os.PathLike[str], metadata: dict[str, Any
     {'note': 'untrained'}
     """
     matrix = network.matrix.described()
+    is_plain = isinstance(matrix, torch.Tensor)
     contents = {
         "format": _FORMAT,
         # A plain matrix needs nothing new, so that earlier releases still open its file.
-        "format_version": 1 if isinstance(matrix, torch.Tensor) else _VERSION,
+        "format_version": 1 if is_plain else _VERSION,
         "name": network.name,
         "k": network.k,
         "arguments": network.stored_arguments(),
         "weights": {name: value.cpu() for name, value in weights_of(network).items()},
-        "matrix": matrix,
+        "matrix": matrix if is_plain else matrix | {"dtype": network.matrix.like.dtype},
         "metadata": network.metadata if metadata is None else metadata,
     }
     with atomic_path(path) as temporary:

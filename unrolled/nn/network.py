@@ -32,9 +32,9 @@ class Network(nn.Module):
 
     Parameters
     ----------
-    A : (m, n) array or tensor
+    A : (m, n) array, tensor or operator
         The matrix of y = A x + e. It sets the dtype and device. An `nn.Parameter` is kept and gets its
-        gradient, and anything else is copied into a dense constant.
+        gradient, and anything else is a constant.
     k : int or None
         The most nonzeros x may have.
     depth : int
@@ -198,7 +198,7 @@ class Network(nn.Module):
 
         Parameters
         ----------
-        A : (m, n) array or tensor
+        A : (m, n) array, tensor or operator
             It may differ in size and in units. Keep the ratio m / n about the same.
 
         Returns

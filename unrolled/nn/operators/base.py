@@ -154,7 +154,10 @@ class Implicit(Caching, TorchOperator):
                 f"The network is in {self.like.dtype}, but on an operator it needs float32 or float64. "
                 "Call .float() on it."
             )
-        return super().signals(y)
+        rows = super().signals(y)
+        if not rows.numel():  # the FFT would refuse it less clearly
+            raise InputError(f"y has shape {tuple(np.shape(y))}, but must hold at least one signal.")
+        return rows
 
     def capturable(self, function: F) -> F:
         if is_exporting() or torch.jit.is_tracing():
@@ -180,7 +183,9 @@ class Implicit(Caching, TorchOperator):
 
     @property
     def column_energies(self) -> Tensor:
-        return torch.tensor(self.derived("energies", lambda: column_norms(self.as_matrix()) ** 2)).to(self.like)
+        return torch.tensor(self.derived("energies", lambda: column_norms(self.as_matrix()) ** 2)).to(
+            self.like
+        )
 
     @property
     def A(self) -> Tensor:  # type: ignore[override]

@@ -11,6 +11,7 @@ from unrolled.core.checks import is_complex, is_tensor
 from unrolled.core.errors import InputError
 from unrolled.core.layout import Layout, flattened, needs_signals, signal_shape
 from unrolled.core.spectrum import Spectrum
+from unrolled.nn.derived import may_change
 from unrolled.nn.operators.base import TorchOperator, flat_shape
 from unrolled.nn.operators.convolution import Convolved
 from unrolled.nn.operators.dense import SharedMatrix
@@ -57,6 +58,8 @@ def _as_form(A: Any, y: Any) -> Any:
         return FourierSamples(A)
     if is_tensor(A) and not is_complex(A):
         return SharedMatrix(A)
+    if is_tensor(A) and may_change(A):
+        raise InputError("A is complex, but only a real A is learned. Stack its real and imaginary rows.")
     if y_shape is None and needs_signals(A):
         raise InputError(
             "A is a physics, whose size only y can tell. Pass it as "
@@ -67,9 +70,13 @@ def _as_form(A: Any, y: Any) -> Any:
 
 
 def from_description(stored: Any) -> TorchOperator:
-    """The operator of `described`."""
+    """The operator of `described`, in the dtype that a model file adds to it."""
     if isinstance(stored, torch.Tensor):
         return SharedMatrix(stored)
+    return _described_form(stored).to(dtype=stored.get("dtype"))
+
+
+def _described_form(stored: dict[str, Any]) -> TorchOperator:
     if stored["form"] == "fourier":
         return FourierSamples(Fourier(stored["mask"].numpy()))
     if stored["form"] == "convolution":
