@@ -1,12 +1,13 @@
+import pickle
 from itertools import combinations
 
 import numpy as np
 import pytest
-from scipy import sparse, stats
+from scipy import ndimage, sparse, stats
 
 from unrolled.core.errors import InputError
 from unrolled.data import DataSpec, Problem
-from unrolled.data.matrices import MATRICES
+from unrolled.data.matrices import MATRICES, OPERATORS
 from unrolled.data.noise import NOISES
 from unrolled.data.signals import MAGNITUDES, SUPPORTS
 
@@ -73,7 +74,38 @@ def test_a_graph_too_large_to_be_dense():
     np.testing.assert_allclose(y.sum(axis=1), 1)
 
 
-@pytest.mark.parametrize("matrix", MATRICES)
+def test_a_convolution_is_a_gaussian_blur_summed_over_blocks():
+    x, y, _ = draw(2, matrix="convolution", blur=0.8, m=50, shape=(10, 20))
+    impulse = np.pad([[1.0]], 4)
+    kernel = ndimage.gaussian_filter(impulse, 0.8, mode="constant", radius=4)
+    blurred = ndimage.convolve(x.reshape(2, 10, 20), kernel[None] / np.linalg.norm(kernel), mode="constant")
+    np.testing.assert_allclose(y, blurred.reshape(2, 5, 2, 10, 2).sum(axis=(2, 4)).reshape(2, 50), atol=1e-12)
+
+
+def test_fourier_samples_repeat_no_coefficient():
+    own = pickle.loads(pickle.dumps(problem(matrix="fourier", shape=(10, 20))))
+    A = own.A @ np.eye(200)
+    np.testing.assert_allclose(A @ A.T, np.eye(60) / 2, atol=1e-12)
+    spectra = np.abs(np.fft.fft2((A[:30] + 1j * A[30:]).reshape(30, 10, 20)))
+    assert ((spectra > 1e-9).sum(axis=(1, 2)) == 1).all()
+    assert not np.allclose(own.unseen().A @ np.eye(200), A)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"matrix": "convolution"}, "data.m is 60.*square blocks"),
+        ({"matrix": "convolution", "m": 200, "shape": (2, 2, 5, 10)}, "1 to 3 axes"),
+        ({"matrix": "fourier", "m": 61}, "even and at most 198"),
+        ({"matrix": "fourier", "unit_columns": True}, "entries are not stored"),
+    ],
+)
+def test_an_operator_that_cannot_be_drawn_is_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        problem(**settings)
+
+
+@pytest.mark.parametrize("matrix", sorted(MATRICES.keys() - OPERATORS))
 def test_unit_columns(matrix):
     A = problem(matrix=matrix, unit_columns=True).A
     assert sparse.issparse(A) == (matrix == "left_regular")

@@ -248,3 +248,19 @@ def test_an_experiment_serves_both_commands(path):
     assert configs[0]["model"] == configs[1]["model"]
     assert configs[0]["data"]["k"] == configs[1]["data"]["k"]
     assert configs[0]["data"].keys() == compose("train")["data"].keys()
+
+
+@pytest.mark.parametrize("experiment", ["ndrt_convolution", "ndrt_fourier"])
+def test_a_run_on_an_operator_resumes_and_is_evaluated_with_no_dense_matrix(
+    experiment, no_files, monkeypatch
+):
+    monkeypatch.setattr("unrolled.nn.operators.base.dense_columns", None)
+    monkeypatch.setattr("unrolled.nn.operators.dense.dense_columns", None)
+    brief = [*BRIEF, "evaluation.solve=false"]
+    problem = ["data.m=16", "data.n=64", "data.shape=[8,8]", "data.k=2", "model.stepsize=trace"]
+    plain = ["model.depth=2", "model.momentum=false", "model.width=null", "trainer.max_steps=2"]
+    assert main(["train", f"experiment={experiment}", *problem, *plain, *brief, "output_dir=a"]) == 0
+    longer = train(compose("train", ["resume=a", "trainer.max_steps=3"]), ["resume", "trainer.max_steps"])
+    again = evaluate(compose("evaluate", ["checkpoint=a", *brief]))
+    assert again.comparison.rows[0]["mean_db"] == longer.comparison.rows[0]["mean_db"]
+    assert again.network(np.ones(again.network.matrix.layout.y_shape)).shape == (8, 8)

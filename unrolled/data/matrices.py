@@ -3,6 +3,8 @@
 Here and for signals and noise, keyword-only arguments are filled from the fields of `DataSpec`.
 """
 
+import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +12,10 @@ from numpy.random import Generator
 from scipy import sparse
 
 from unrolled.core.arrays import Matrix, column_norms, nonzero, scale_columns
+from unrolled.core.layout import Shape, flattened
+from unrolled.operators import Convolution, Fourier
+
+_KERNEL_REACH = 4  # in standard deviations
 
 
 def gaussian(rng: Generator, *, m: int, n: int) -> np.ndarray:
@@ -55,6 +61,38 @@ def conditioned(rng: Generator, *, m: int, n: int, condition: float) -> np.ndarr
     return (left * values * np.sqrt(n) / np.linalg.norm(values)) @ right
 
 
+def convolution(rng: Generator, *, m: int, n: int, shape: Shape | None, blur: float) -> Matrix:
+    """A Gaussian blur with a kernel of norm 1, summed over blocks if m is below n. It is not random."""
+    grid = shape or (n,)
+    reaches = [min(math.ceil(_KERNEL_REACH * blur), (side - 1) // 2) for side in grid]
+    profiles = [np.exp(-0.5 * (np.arange(-reach, reach + 1) / blur) ** 2) for reach in reaches]
+    kernel, block = functools.reduce(np.multiply.outer, profiles), block_side(m, grid)
+    instrument = Convolution(kernel / np.linalg.norm(kernel), upsample=block)
+    return flattened(instrument, tuple(side // block for side in grid))[0]
+
+
+def block_side(m: int, grid: Shape) -> int:
+    """The side of the blocks that cut a grid into m, or 0 if there is none."""
+    side = max(round((math.prod(grid) / m) ** (1 / len(grid))), 1)
+    fits = m * side ** len(grid) == math.prod(grid) and not any(each % side for each in grid)
+    return side if fits else 0
+
+
+def fourier(rng: Generator, *, m: int, n: int, shape: Shape | None) -> Matrix:
+    """The real and imaginary parts of m / 2 random Fourier coefficients."""
+    mask = np.zeros(shape or (n,), bool)
+    mask.flat[rng.choice(complex_frequencies(mask.shape), m // 2, replace=False)] = True
+    return flattened(Fourier(mask), None)[0]
+
+
+def complex_frequencies(grid: Shape) -> np.ndarray:
+    """One of each frequency and its mirror image, whose coefficient for a real x would say nothing new."""
+    mirrors = np.ravel_multi_index(tuple(-np.indices(grid)), grid, mode="wrap").ravel()
+    return np.flatnonzero(np.arange(len(mirrors)) < mirrors)
+
+
+#: These are never stored as a matrix.
+OPERATORS: dict[str, Callable[..., Matrix]] = {"convolution": convolution, "fourier": fourier}
 MATRICES: dict[str, Callable[..., Matrix]] = {
     "gaussian": gaussian,
     "folded_gaussian": folded_gaussian,
@@ -62,6 +100,7 @@ MATRICES: dict[str, Callable[..., Matrix]] = {
     "bernoulli": bernoulli,
     "left_regular": left_regular,
     "conditioned": conditioned,
+    **OPERATORS,
 }
 
 

@@ -94,8 +94,9 @@ class Problem:
 
     Attributes
     ----------
-    A : (m, n) array or sparse matrix
-        The matrix, in float64.
+    A : (m, n) array, sparse matrix or LinearOperator
+        The matrix, in float64. A convolution or Fourier samples are an operator on flat, real vectors, which
+        a network takes without a dense copy.
     is_drawn : bool
         Whether A was drawn, so that another like it can be.
 

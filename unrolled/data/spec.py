@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from unrolled.core.checks import as_choice, as_count, as_flag, as_positive
 from unrolled.core.errors import InputError
-from unrolled.data.matrices import MATRICES
+from unrolled.data.matrices import MATRICES, OPERATORS, block_side, complex_frequencies
 from unrolled.data.noise import NOISES, Level
 from unrolled.data.signals import MAGNITUDES, SUPPORTS
 
@@ -44,6 +44,10 @@ class DataSpec:
         - "bernoulli": 1 with probability `density`, and otherwise 0.
         - "left_regular": a sparse matrix with `degree` entries of 1 / degree in each column.
         - "conditioned": random singular vectors, and singular values that fall geometrically.
+        - "convolution": a Gaussian `blur` on the grid `shape`, as an operator. If m is below n, each
+          measurement sums a square block of n / m entries.
+        - "fourier": the real and imaginary parts of m / 2 random Fourier coefficients on that grid, as an
+          operator.
     negative_share : float
         For "mixed_sign", the probability that an entry is negative.
     density : float
@@ -52,6 +56,8 @@ class DataSpec:
         For "left_regular", the number of nonzeros in each column.
     condition : float
         For "conditioned", the largest singular value over the smallest.
+    blur : float
+        For "convolution", the standard deviation of the kernel, in entries of x.
     unit_columns : bool
         Scale the columns of A, drawn or your own, to Euclidean norm 1.
     magnitudes : str
@@ -78,7 +84,8 @@ class DataSpec:
         The entries of a run or a blob. There are k / cluster_size of them. They may overlap, and a method
         that needs k is told the true number of nonzeros.
     shape : tuple of int, optional
-        The grid of n entries that x lies on, row by row, such as (28, 28). Blobs need it, and plots use it.
+        The grid of n entries that x lies on, row by row, such as (28, 28). Blobs need it, and plots and
+        operators use it. Without it, x is a line.
     common_atoms : int
         For "common", the number of favoured positions. They are the same for every seed.
     common_share : float
@@ -127,6 +134,7 @@ class DataSpec:
     density: float = 0.5
     degree: int = 10
     condition: float = 100.0
+    blur: float = 1.0
     unit_columns: bool = False
     magnitudes: str = "half_normal"
     decay: float = 1.5
@@ -156,6 +164,7 @@ class DataSpec:
         self._check_numbers()
         if self.path is None:  # the shape of a matrix in a file is not known yet: Problem checks it
             self._check_against_the_matrix()
+            self._check_operator()
         self._check_files()
         self._check_noise_level()
 
@@ -171,7 +180,7 @@ class DataSpec:
 
     def _check_numbers(self) -> None:
         as_flag(self.unit_columns, "data.unit_columns")
-        for key in ("density", "decay"):
+        for key in ("density", "decay", "blur"):
             as_positive(getattr(self, key), f"data.{key}")
         for key in ("negative_share", "density", "common_share"):
             self._check_between(key, 0, 1)
@@ -189,6 +198,19 @@ class DataSpec:
         for key in ("degree", "outliers") if self.matrix == "left_regular" else ("outliers",):
             if getattr(self, key) > self.m:
                 self._refuse(key, f"at most the number of measurements, {self.m}")
+
+    def _check_operator(self) -> None:
+        grid = self.shape or (self.n,)
+        if self.matrix in OPERATORS and self.unit_columns:
+            self._refuse("unit_columns", f"false for data.matrix={self.matrix}, whose entries are not stored")
+        if self.matrix == "convolution" and len(grid) > 3:
+            self._refuse("shape", "a grid of 1 to 3 axes for a convolution")
+        if self.matrix == "convolution" and not block_side(self.m, grid):
+            self._refuse("m", f"data.n = {self.n}, or the number of square blocks that tile the grid {grid}")
+        if self.matrix == "fourier":
+            most = 2 * len(complex_frequencies(grid))
+            if self.m % 2 or self.m > most:
+                self._refuse("m", f"even and at most {most}, since it counts real and imaginary parts")
 
     def _check_files(self) -> None:
         for key in ("path", "variable", "columns"):

@@ -173,6 +173,8 @@ def _describe(problem: Problem, fixed: Sequence[str]) -> str:
         matrix = "Your own matrix"
     elif fixed:
         matrix = f"Training matrix ({', '.join(fixed)} serves no other), unseen signals"
+    elif spec.matrix == "convolution":  # there is no other to draw
+        matrix = f"Gaussian blur of {spec.blur:g}, unseen signals"
     else:
         matrix = f"Unseen {spec.matrix} matrix"
     parts = [matrix, problem.describe()]

@@ -228,15 +228,16 @@ KINDS: Mapping[str, type[Contender]] = {
 
 def network_on(network: "Network", A: Matrix) -> "Network":
     """The network's weights, frozen, on the matrix A. The network itself is left as it is."""
-    dense = network.A.new_tensor(dense_columns(A, np.arange(A.shape[1])))
-    if dense.shape == network.A.shape and dense.allclose(network.A, atol=0):
+    from unrolled.nn.operators.conversion import as_torch_operator
+
+    own = network.matrix
+    other = as_torch_operator(A, needs_entries=network.needs_entries).to(own.like)
+    if own.is_dense and other.is_dense and other.shape == own.shape and other.A.allclose(own.A, atol=0):
         # The copy shares the matrix, so that what is derived from it is computed once.
         # An A that is learned is copied too, or it would be frozen with the rest.
-        bound = copy.deepcopy(
-            network, {} if network.A.requires_grad else {id(network.matrix): network.matrix}
-        )
+        bound = copy.deepcopy(network, {} if own.A.requires_grad else {id(own): own})
     elif network.transferable:
-        bound = network.bind(dense)
+        bound = network.bind(other)
     else:
         raise InputError(
             f"{network.name} serves only the matrix it was trained on, and this is another. "

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
 
+from unrolled.core.arrays import Matrix
 from unrolled.core.errors import InputError
 from unrolled.data import DataSpec, Problem
 from unrolled.data.spec import overlaid
@@ -134,10 +135,19 @@ def _trained(config: Config, overridden: Sequence[str]) -> tuple[Config, Problem
     if "signals" in given:
         saved["data"]["measurements"] = None  # they were those of the run's signals
     config = {key: value for key, value in _filled(config, saved).items() if key not in _MODEL_GROUPS}
-    problem = read_problem(config, network.A.double().numpy() if keeps_matrix else None)
+    problem = read_problem(config, _own_matrix(network) if keeps_matrix else None)
     if problem.spec.signals is not None and saved["data"].get("signals") is not None:
         _check_split(config, saved, network.metadata["sha256"]["signals"])
     return config, problem, {label_of(each, trained=True): each for each in networks}
+
+
+def _own_matrix(network: Network) -> Matrix:
+    if not network.matrix.is_sized:
+        raise InputError(
+            "checkpoint holds a convolution of any size, so there is no one matrix to test it on. "
+            "Give one as data.path, or use the network from Python."
+        )
+    return network.matrix.as_matrix()
 
 
 def _load(checkpoint: RunFolder) -> list[Network]:

@@ -3,12 +3,12 @@
 from typing import Any
 
 import torch
-from scipy import sparse
 
 from unrolled.core.checks import as_choice
 from unrolled.core.tuning import TUNING_SIGNALS
 from unrolled.data import Problem
 from unrolled.nn.network import Network
+from unrolled.nn.operators.conversion import as_torch_operator
 from unrolled.nn.registry import NETWORKS, build_network
 from unrolled.nn.tuning import tuned_constants
 from unrolled.training.settings import TrainerSettings
@@ -31,18 +31,11 @@ def resolve_model(model: dict[str, Any], problem: Problem, settings: TrainerSett
 
 def untrained_network(model: dict[str, Any], problem: Problem, dtype: str) -> Network:
     """Build the network that resolved `model` settings describe, on the problem's matrix."""
-    return _build(model, _matrix(problem, dtype), problem.k)
+    A = as_torch_operator(problem.A).to(getattr(torch, dtype))
+    arguments = {key: value for key, value in model.items() if key != "name"}
+    return build_network(model["name"], A, problem.k, **arguments)
 
 
 def _tuned(model: dict[str, Any], problem: Problem, settings: TrainerSettings) -> dict[str, Any]:
     network = untrained_network(model | {"stepsize": None}, problem, settings.dtype)
     return model | tuned_constants(network, *problem.draw("validation", 0, TUNING_SIGNALS), model.get("eps"))
-
-
-def _build(model: dict[str, Any], A: Any, k: int) -> Network:
-    return build_network(model["name"], A, k, **{key: value for key, value in model.items() if key != "name"})
-
-
-def _matrix(problem: Problem, dtype: str) -> torch.Tensor:
-    A: Any = problem.A
-    return torch.tensor((A.toarray() if sparse.issparse(A) else A).astype(dtype))

@@ -22,7 +22,7 @@ from unrolled.evaluation.sweep import grid
 from unrolled.evaluation.sweep.grid import Point
 
 ITERATION = "iteration"  # the axis that sweep.trace adds
-_MATRIX_KEYS = {"matrix"}.union(*map(settings_of, MATRICES.values()))
+_MATRIX_KEYS = {"matrix"}.union(*map(settings_of, MATRICES.values())) - {"shape"}  # which blobs read too
 _MATRIX_AXES = (grid.M_OVER_N, *(f"data.{key}" for key in _MATRIX_KEYS))
 
 
