@@ -188,7 +188,8 @@ class NDRTLayer(_HardThreshold):
     Parameters
     ----------
     A : (m, n) array, tensor or operator
-        As in `NDRT`.
+        The matrix of y = A x + e. It sets the dtype and device. An `nn.Parameter` is kept and gets its
+        gradient, and anything else is a constant.
     k : int
         The most nonzeros x may have.
     stepsize : float or str, optional
