@@ -243,3 +243,21 @@ def test_mangled_text_and_sources_raise_only_input_errors(save):
             assert table.values.ndim == 2 and table.values.size
             tables += 1
     assert tables > 100
+
+
+@pytest.mark.parametrize("delimiter", [",", "\t", " "])
+@pytest.mark.parametrize("names", [("quartz", "mica", "clay"), ("400", "410", "420")])
+def test_a_header_behind_a_percent_sign_is_read_as_one_behind_a_hash(tmp_path, delimiter, names):
+    values, path = np.random.default_rng(0).random((5, 3)), tmp_path / "a.txt"
+    np.savetxt(
+        path, values, delimiter=delimiter, header=f"Model: one\n\n{delimiter.join(names)}", comments="% "
+    )
+    table = read_table(path)
+    np.testing.assert_array_equal(table.values, values)
+    assert table.column_labels == names
+
+
+@pytest.mark.parametrize("header", ["", "name,a,b\n"])
+def test_a_label_may_start_with_a_percent_sign(tmp_path, header):
+    (tmp_path / "a.csv").write_text(f"{header}% fat,1.5,7\nsalt,3,0.4\n% water,5,2\n")
+    assert read_table(tmp_path / "a.csv").row_labels == ("% fat", "salt", "% water")

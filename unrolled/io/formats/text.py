@@ -26,6 +26,8 @@ _DELIMITERS = "\t;,| "  # in order of preference
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 25, 1000
 _BYTES_A_LABEL = 128
 _COMMENT = re.compile(r"\s*#(\s|#|$)")
+# MATLAB's mark counts only at the top, and not before numbers as in "% fat,1.5": labels start with it too.
+_TOP_COMMENT = re.compile(r"\s*%(\s|%|$)(?![^\W\d][^,;\t]*[,;\t][-+0-9.,;eE\s]+$)")
 _ONLY_NUMBERS = re.compile(r"[-+0-9.,;|eE\s]+")
 _DECIMAL_COMMA = re.compile(r"[+\u2212-]?[0-9]+(,[0-9]+)?([eE][+-]?[0-9]+)?")
 _NOT_TWO_INTEGERS = re.compile(r",0[0-9]|^[\u2212-]0,")
@@ -110,7 +112,7 @@ def _commented_header(comments: dict[int, str], outline: Outline, delimiter: str
     """The header as NumPy writes it: a comment above the numbers, with a name for each column."""
     above = [] if outline.header else [line for line in comments if line < outline.body[0].line]
     for line, mark in product(reversed(above), " " if outline.width == 1 else f"{delimiter},\t"):
-        cells = next(csv.reader([comments[line].lstrip("# ")], delimiter=mark, skipinitialspace=True), [])
+        cells = next(csv.reader([comments[line].lstrip("#% ")], delimiter=mark, skipinitialspace=True), [])
         row = Row.of(line, list(map(str.strip, cells)))
         is_names = mostly_words(row.cells) or (len(cells) > 2 and are_numeric_labels(row.cells[1:]))
         if is_names and len(row.cells) == outline.width < 2 * len(set(row.cells)) and not row.is_setting:
@@ -120,9 +122,11 @@ def _commented_header(comments: dict[int, str], outline: Outline, delimiter: str
 
 def _without_comments(lines: list[str], first: int, comments: dict[int, str]) -> list[str]:
     """The lines with comments left empty. They are added to `comments`, by their numbers."""
+    is_top = first == 1
     for position, line in enumerate(lines):
-        if _COMMENT.match(line):
+        if _COMMENT.match(line) or (is_top and _TOP_COMMENT.match(line)):
             lines[position], comments[first + position] = "\n", line.strip()
+        is_top = is_top and not lines[position].strip()
     return lines
 
 
@@ -201,7 +205,7 @@ def write_text(file: BinaryIO, table: Table, delimiter: str = ",") -> None:
     # Excel takes a file without a byte-order mark for the local code page.
     encoding = "utf-8" if all(label.isascii() for label in labels) else "utf-8-sig"
     # Quotes keep a label from passing for a comment, or from being split by another delimiter.
-    needs_quotes = any(re.search(r"^\s*#|[;\t\r]", label) for label in labels)
+    needs_quotes = any(re.search(r"^\s*[#%]|[;\t\r]", label) for label in labels)
     quoting: Any = csv.QUOTE_NONNUMERIC if needs_quotes else csv.QUOTE_MINIMAL
     stream = codecs.getwriter(encoding)(file)
     writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n", quoting=quoting)
