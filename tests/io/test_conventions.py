@@ -313,6 +313,37 @@ def test_a_virtual_dataset_has_gaps_where_it_has_no_source_and_needs_the_rest():
         read_table("run/all.h5")
 
 
+@pytest.mark.parametrize("dtype", ["f4", "u2"])
+def test_chunks_that_were_never_written_are_gaps_unless_zero_is_their_declared_value(dtype):
+    frames = np.random.default_rng(2).integers(1, 99, (5, 6))
+    with h5py.File("run.h5", "w") as file:
+        for name, fill in (("stopped", None), ("marked", 999), ("zeros", 0)):
+            file.create_dataset(name, (5, 6), dtype, chunks=(2, 4), fillvalue=fill)[2:] = frames[2:]
+        file.create_dataset("blank", (5, 6), dtype)
+        for name, rows in (("whole", slice(None)), ("part", slice(1, 4))):
+            view, layout = h5py.VirtualSource(file["stopped"]), h5py.VirtualLayout(frames[rows].shape, dtype)
+            layout[:] = view if name == "whole" else view[rows]
+            file.create_virtual_dataset(name, layout)
+    gaps = np.r_[np.full((2, 6), np.nan), frames[2:]]
+    expected = {
+        "stopped": gaps,
+        "marked": gaps,
+        "zeros": np.nan_to_num(gaps),
+        "whole": gaps,
+        "part": gaps[1:4],
+    }
+    for name, values in (expected | {"blank": np.nan * gaps}).items():
+        np.testing.assert_array_equal(read_table(f"run.h5:{name}").values, values)
+
+
+def test_unwritten_parts_of_a_netcdf_file_without_fill_values_are_refused():
+    with netCDF4.Dataset("run.nc", "w") as file:
+        dimensions = [file.createDimension(name, 6) for name in "ab"]
+        file.createVariable("frames", "f4", dimensions, chunksizes=(2, 6), fill_value=False)[:2] = 1
+    with pytest.raises(InputError, match="never written"):
+        read_table("run.nc")
+
+
 def test_a_missing_library_gives_the_install_line_and_stops_only_its_format(monkeypatch):
     save_raster("scene.tif", np.ones((6, 4, 5)), **UTM)
     tifffile.imwrite("plain.tif", A)

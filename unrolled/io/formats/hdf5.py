@@ -6,7 +6,6 @@ HDF5's library can crash or loop on a damaged file, so all of this runs in a chi
 import io
 import posixpath
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from unrolled.core.errors import InputError, require
 from unrolled.core.isolation import allow_time, isolated
 from unrolled.io.formats import annotated, netcdf
+from unrolled.io.formats.hdf5_storage import check_storage, unwritten
 from unrolled.io.formats.named_axes import Axis, heading, labelled, text
 from unrolled.io.headings import is_axis
 from unrolled.io.images import Image
@@ -33,7 +33,11 @@ def read_hdf5(file: BinaryIO, source: Source, layout: Layout) -> Image:
 
 def _read(file: BinaryIO, name: str, source: Source, package: str) -> Image:
     with open_root(file, source) as root:
-        _check_storage(root[name], source)
+        check_storage(root[name], source)
+        # netCDF4 masks its own fill value, but a file may have been written without one.
+        is_unmasked = package != "h5py" and getattr(root[name], "fillvalue", None) == 0
+        if is_unmasked and unwritten(root[name], source) is not None:
+            raise InputError(f"{source} has parts that were never written, which {package} reads as zeros.")
         if package != "netCDF4":
             return (_read_plain if package == "h5py" else annotated.read_element)(root, name, source)
     return netcdf.read_variable(file, name, source)
@@ -96,44 +100,10 @@ def _is_label(node: Any, path: str) -> bool:
     return node.dtype.kind in "SO" or node.is_scale or is_axis(heading(name, node.attrs)) or is_listed
 
 
-def _check_storage(node: Any, source: Source, depth: int = 0) -> None:
-    """Refuse a size past the limit, an unknown compression, and lost parts, which HDF5 reads as zeros."""
-    h5py = require("h5py", "files")
-    parts = [each for each in (node.values() if hasattr(node, "keys") else [node]) if hasattr(each, "shape")]
-    for part in parts:
-        settings, is_known = part.id.get_create_plist(), h5py.h5z.filter_avail
-        for code, *_ in map(settings.get_filter, range(settings.get_nfilters())):
-            if not is_known(code):
-                require("hdf5plugin", "files")  # whose import adds its filters
-            if not is_known(code):
-                raise InputError(f"{source} is compressed by HDF5's filter {code}, which is not installed.")
-        for _, name, path, _ in part.virtual_sources() if part.is_virtual else ():
-            own = Path(part.file.filename)
-            places = [own] if name == "." else [own.parent / name, Path(name), own.parent / Path(name).name]
-            found = next(filter(Path.is_file, places), None)
-            with h5py.File(found or io.BytesIO(), "r" if found else "w") as other:
-                if path not in other or depth > 9:
-                    raise InputError(f"{source} is a view of {name}:{path}, which cannot be found.")
-                _check_storage(other[path], source, depth + 1)
-        if not depth:
-            source.reserve(part.shape, part.dtype.itemsize)
-    allow_time(sum(part.nbytes for part in parts))
-
-
-def _covered(node: Any) -> np.ndarray:
-    """Which entries of a virtual dataset have a source."""
-    h5py = require("h5py", "files")
-    with h5py.File(io.BytesIO(), "w") as scratch:
-        covered = scratch.create_dataset("covered", node.shape, bool)
-        for space, *_ in node.virtual_sources():
-            ones = np.ones(space.get_select_npoints(), bool)
-            covered.id.write(h5py.h5s.create_simple(ones.shape), space, ones)
-        return covered[()]
-
-
 def _read_plain(root: Any, name: str, source: Source) -> Image:
     node, group = root[name], root[posixpath.dirname(name) or "/"]
-    values = np.ma.masked_array(node[()], ~_covered(node)) if node.is_virtual else node[()]
+    missing = unwritten(node, source)
+    values = node[()] if missing is None else np.ma.masked_array(node[()], missing)
     beside = {key: each for key, each in group.items() if each != node and _is_label(each, key)}
     listed = _PANDAS_AXES if name.endswith("block0_values") else np.ravel(group.attrs.get("axes", []))
     axes = []
