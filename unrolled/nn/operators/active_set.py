@@ -9,15 +9,14 @@ from unrolled.nn.portable import row_scales
 
 # Tens are usual. The limit ends a search among atoms that rounding cannot tell apart, at its best x so far.
 _MOST_FITS = 500
-_ROUNDINGS = 100  # a smaller gradient, in units of the dtype's own rounding, is none
+# The normal equations square the condition number, so all is done in float64, whatever the dtype of y.
+_ROUNDING = torch.finfo(torch.float64).eps
 
 
 def nnls_by_products(matrix: Implicit, y: Tensor, allowed: Tensor) -> Tensor:
     """Each row's fit on its allowed atoms, with a first derivative in y. It is NaN where y is not finite."""
-    # The normal equations square the condition number, which single precision cannot afford.
-    exact, rounding = y.double(), torch.finfo(y.dtype).eps
-    valid = exact.isfinite().all(dim=1, keepdim=True)
-    exact = torch.where(valid, exact, 0)
+    valid = y.isfinite().all(dim=1, keepdim=True)
+    exact = torch.where(valid, y, 0).double()
     size, lengths = row_scales(exact.detach()), matrix.column_energies.double().sqrt()
     scales = torch.where(lengths > 0, 1 / lengths, 0)
 
@@ -33,7 +32,7 @@ def nnls_by_products(matrix: Implicit, y: Tensor, allowed: Tensor) -> Tensor:
         rows = torch.arange(len(x), device=x.device)
         for _ in range(_MOST_FITS):
             free = (x[rows] > 0) | entering[rows]
-            step = fit(gradient[rows], free, rounding)
+            step = fit(gradient[rows], free, _ROUNDING)
             moved, is_blocked = _advance(x[rows], step, free)
             # Clipping drops many atoms at once, but only the step to the first bound is sure to do good.
             both = torch.stack([moved, (x[rows] + step).relu()])
@@ -41,12 +40,12 @@ def nnls_by_products(matrix: Implicit, y: Tensor, allowed: Tensor) -> Tensor:
             gains = dot(both - x[rows], gradients + gradient[rows])
             clips = gains[1] > gains[0]
             x[rows], gradient[rows] = (torch.where(clips, each[1], each[0]) for each in (both, gradients))
-            wanted = allowed[rows] & (gradient[rows] > _ROUNDINGS * rounding)
+            wanted = allowed[rows] & (gradient[rows] > 100 * _ROUNDING)
             entering[rows] = (x[rows] == 0) & torch.where(is_blocked, entering[rows] & (step > 0), wanted)
             rows = rows[is_blocked[:, 0] | entering[rows].any(dim=1)]
             if not len(rows):
                 break
-        x *= x > rounding
+        x *= x > _ROUNDING
     support = x > 0
     x = with_derivative(x, target, lambda right: fit(right, support))
     return torch.where(valid, x * scales * size, torch.nan).to(y.dtype)
