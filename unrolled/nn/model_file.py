@@ -40,14 +40,16 @@ def save(network: Network, path: str | os.PathLike[str], metadata: dict[str, Any
     {'note': 'untrained'}
     """
     matrix = network.matrix.described()
+    is_plain = isinstance(matrix, torch.Tensor)
     contents = {
         "format": _FORMAT,
-        "format_version": 1 if isinstance(matrix, torch.Tensor) else _VERSION,  # earlier releases open those,
+        # A plain matrix needs nothing new, so that earlier releases still open its file.
+        "format_version": 1 if is_plain else _VERSION,
         "name": network.name,
         "k": network.k,
         "arguments": network.stored_arguments(),
         "weights": {name: value.cpu() for name, value in weights_of(network).items()},
-        "matrix": matrix,
+        "matrix": matrix if is_plain else matrix | {"dtype": network.matrix.like.dtype},
         "metadata": network.metadata if metadata is None else metadata,
     }
     with atomic_path(path) as temporary:
@@ -62,8 +64,9 @@ def load(path: str | os.PathLike[str], A: Any = None) -> Network:
     ----------
     path : str or path
         A model.pt from `unrolled fit`, from a training run or from `unrolled.nn.save`.
-    A : (m, n) array or tensor, optional
-        Move the network to this matrix, as `Network.bind` does. Default: the one that it was saved with.
+    A : (m, n) array, tensor or operator, optional
+        Move the network to this A, as `Network.bind` does. Default: the one that it was saved with. A large
+        operator that is given by functions is not stored, and must be passed again.
 
     Returns
     -------
