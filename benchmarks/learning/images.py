@@ -81,7 +81,8 @@ def measure(name: str) -> None:
     energy = np.sum(
         np.abs(measured(A, np.eye(1, side**2, side * (side + 1) // 2).reshape(1, side, side), rng)) ** 2
     )
-    best = min((share * energy for share in _RIDGES), key=lambda ridge: error(1, ridge=ridge))
-    for label, options in (("fit", {"method": network}), (f"ridge {best:.2g}", {"ridge": best})):
+    quickly = {"method": "nnls_accelerated", "max_iter": 1500}  # the default is slow under a faint ridge
+    best = min((share * energy for share in _RIDGES), key=lambda ridge: error(1, ridge=ridge, **quickly))
+    for label, options in (("fit", {"method": network}), (f"ridge {best:.2g}", {"ridge": best} | quickly)):
         value, seconds = timed(lambda options=options: error(UNSEEN, **options))
         print(f"{name}: {label:12} {value:6.1f} dB   {seconds / UNSEEN:.1f} s an image", flush=True)

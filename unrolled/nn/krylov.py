@@ -1,12 +1,12 @@
 """The view of `NewtonFrame` from products alone, under any weights, gaps and background.
 
-A few steps of Lanczos on A A', which are those of conjugate gradients for every eps at once, take the place
-of the SVD. The same steps from a random vector tell how A's singular values lie (Ubaru, Chen and Saad, 2017).
+A few steps of Lanczos on A A' take the place of the SVD. The same steps from a random vector tell how A's
+singular values lie (Ubaru, Chen and Saad, 2017).
 """
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,47 +16,11 @@ from unrolled.nn.background import fitted_background, smooth_atoms
 from unrolled.nn.functional import row_scales
 from unrolled.nn.newton import EPS_CHOICES, LEVERAGE, QUIETEST, Readings, View, likeliest
 from unrolled.nn.operators.base import TorchOperator
-from unrolled.nn.operators.conjugate_gradients import Map, dot, with_derivative
+from unrolled.nn.operators.conjugate_gradients import Map, dot
+from unrolled.nn.operators.lanczos import Ritz, lanczos, roughly_solved
 
-_STEPS = 12
 _LEAST_EPS, _LARGEST_EPS = 1e-5, 1e3  # times the mean squared norm of a row
 _WILD = 4.0  # under a robust loss, a residual of so many times the median one has half its weight
-
-
-class Ritz(NamedTuple):
-    """A batch of vectors along their own approximate eigenvectors: vector = amounts @ basis."""
-
-    values: Tensor
-    amounts: Tensor
-    rotation: Tensor
-    basis: Tensor
-
-    def solved(self, eps: Tensor) -> Tensor:
-        """(G + eps I)^-1 of each vector."""
-        return ((self.amounts / (self.values + eps))[:, None] @ self.rotation.mT @ self.basis)[:, 0]
-
-
-@torch.no_grad()
-def lanczos(gram: Map, start: Tensor) -> Ritz:
-    """It ends early once the vectors' span holds nothing new, as after two steps for Fourier samples."""
-    size = row_scales(start)
-    basis, matrix = (
-        start.new_zeros(len(start), _STEPS, start.shape[1]),
-        start.new_zeros(len(start), _STEPS, _STEPS),
-    )
-    vector = start / size
-    for count in range(1, _STEPS + 1):
-        basis[:, count - 1], image = vector, gram(vector)
-        overlaps = basis[:, :count] @ image[:, :, None]
-        matrix[:, :count, count - 1], rest = overlaps[:, :, 0], image - (overlaps.mT @ basis[:, :count])[:, 0]
-        rest = rest - (rest[:, None] @ basis[:, :count].mT @ basis[:, :count])[:, 0]
-        length = rest.norm(dim=1, keepdim=True)
-        is_new = length > 1e-4 * matrix.flatten(1).amax(dim=1, keepdim=True)
-        if not is_new.any():
-            break
-        vector = torch.where(is_new, rest / length, 0)
-    values, rotation = torch.linalg.eigh(matrix[:, :count, :count].nan_to_num(), UPLO="U")
-    return Ritz(values.relu(), size * rotation[:, 0], rotation, basis[:, :count])
 
 
 class KrylovFrame:
@@ -96,9 +60,9 @@ class KrylovFrame:
                 1 + (sizes / (_WILD * sizes.median(dim=1, keepdim=True).values + QUIETEST)) ** 2
             )
         residual = self._whitened(weights, residual)
-        z, eps, variance = self._fit_residual(weights, residual, readings.outside)
-        variance = variance + 2 * dot(z, residual - residual.detach()) / self.rank
-        z = with_derivative(z, residual, lambda rows: lanczos(partial(self._gram, weights), rows).solved(eps))
+        own, eps, variance = self._fit_residual(weights, residual, readings.outside)
+        z = roughly_solved(partial(self._gram, weights), residual, own, eps)
+        variance = variance + 2 * dot(z.detach(), residual - residual.detach()) / self.rank
         values, counts = readings.outside.chunk(2, dim=1)
         leverage = (dot(counts, values / (values + eps)) / self.n).clamp(*LEVERAGE)
         u, error = point + stepsize * self._adjoint(weights, z) / leverage.clamp(min=least), variance.sqrt()
@@ -116,10 +80,8 @@ class KrylovFrame:
             else fitted_background(self._atoms.to(residual), residual, weights.to(residual))
         )
 
-    def _fit_residual(
-        self, weights: Tensor, residual: Tensor, probe: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """(A A' + eps I)^-1 of the residual for the likeliest eps, that eps, and the variance of the error."""
+    def _fit_residual(self, weights: Tensor, residual: Tensor, probe: Tensor) -> tuple[Ritz, Tensor, Tensor]:
+        """The residual's `lanczos`, the likeliest eps, and the variance of the error."""
         own, (values, counts) = lanczos(partial(self._gram, weights), residual), probe.chunk(2, dim=1)
         count = counts.sum(dim=1, keepdim=True)
         variances = (own.amounts.square()[..., None] / (own.values[..., None] + self.eps)).sum(
@@ -128,7 +90,7 @@ class KrylovFrame:
         spreads = -(counts[..., None] * (values[..., None] + self.eps).log()).sum(dim=1)
         shares = likeliest(spreads, count, variances)
         eps = dot(shares, self.eps.log()).exp()
-        return own.solved(eps), eps, dot(shares, variances)
+        return own, eps, dot(shares, variances)
 
     def _forward(self, x: Tensor) -> Tensor:
         return self._product(self.matrix, x * self._factors.to(x))

@@ -17,7 +17,7 @@ class Units:
 
     def __init__(self, given: Problem, rescaled: bool) -> None:
         self.given, self.problem, A = given, given, given.A
-        self.is_unchanged = given.weights is None and not rescaled
+        self.is_unchanged = self._keeps_rows = given.weights is None and not rescaled
         if self.is_unchanged:
             return
         factors = given.loss.whiten(np.ones(A.m), given.weights)

@@ -149,7 +149,8 @@ class Trial:
 
     def assessment(self, network: Network, untrained: Array, **facts: Any) -> Assessment:
         """`untrained` holds the errors of the network before it learned."""
-        option, ours = self._best_option(), self.answers(method=network)
+        ours = self.answers(network)
+        option = self._best_option(ours)
         theirs, errors = self.answers(**option), self.errors(ours)
         is_blind = False
         if self.count:
@@ -170,8 +171,9 @@ class Trial:
             **facts,
         )
 
-    def answers(self, count: int | None = None, **options: Any) -> Array:
-        task, Y, network = self.task, self.signals.Y[:count], options.get("method")
+    def answers(self, network: Network | None = None, count: int | None = None, **options: Any) -> Array:
+        task, Y = self.task, self.signals.Y[:count]
+        options |= {} if network is None else {"method": network}
         if (
             network is not None and self.count and not network.transferable
         ):  # solve could not hide rows from it
@@ -213,23 +215,31 @@ class Trial:
         sizes = norms(self._without_background(self.signals.Y.astype(np.float64) - self.task.level))
         return (sizes * np.sqrt(self.hidden.mean())).clip(min=1e-300)
 
-    def _best_option(self) -> dict[str, Any]:
+    def _best_option(self, ours: Array) -> dict[str, Any]:
         """An option must gain a little on the plain call, so that rounding does not choose it."""
         count, scores = max(_ENTRIES_TO_CHOOSE // self.task.matrix.shape[1], 1), []
-        for option in self._options():
+        for option in self._options(ours):
             with suppress(InputError):  # not every loss takes every option
                 scores.append(
-                    (self.errors(self.answers(count, **option)).mean() + 0.01 * len(option), option)
+                    (self.errors(self.answers(None, count, **option)).mean() + 0.01 * len(option), option)
                 )
         return min(scores, key=lambda pair: pair[0])[1]
 
-    def _options(self) -> Iterator[dict[str, Any]]:
-        task = self.task
-        yield from ({}, {"prune": True}, {"prune": False})
+    def _options(self, ours: Array) -> Iterator[dict[str, Any]]:
+        """On a large A, a search for few atoms is slow where x has many, and the optimum under a faint ridge too."""
+        task, (m, _) = self.task, self.task.matrix.shape
+        is_large = not (task.matrix.is_dense or task.is_local)
+        X = ours if self.signals.X is None else self.signals.X
+        if not is_large or np.median(np.sum(0.05 * X.max(axis=1, keepdims=True) < X, axis=1)) < m / 2:
+            yield from ({}, {"prune": True})
         unit = task.matrix.spectrum.column_energy / (self.signals.Y.mean() if task.loss.is_for_counts else 1)
-        yield from ({"ridge": float(f"{share * unit:.1g}")} for share in _RIDGES)
-        if task.matrix.is_dense:
-            yield {"ridge": "auto"}
+        ridges = [{"ridge": float(f"{share * unit:.1g}")} for share in _RIDGES]
+        if not is_large:
+            yield from [{"prune": False}, *ridges, *[{"ridge": "auto"}] * task.matrix.is_dense]
+        elif task.loss.is_quadratic:
+            yield from (ridge | {"method": "nnls_accelerated", "max_iter": 500} for ridge in ridges)
+        else:
+            yield ridges[0]
 
     @torch.no_grad()
     def _trust(self, network: Network, errors: Array) -> dict[str, Any] | None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from unrolled.nn.networks.learned_threshold import TRAINED_LAYERS
 from unrolled.nn.operators.base import TorchOperator
+from unrolled.nn.operators.convolution import Convolved
 from unrolled.training.settings import TrainerSettings
 
 # A model of the time on one core of a recent server, in microseconds.
@@ -69,6 +70,8 @@ def denoising(shape: tuple[int, ...]) -> Pace:
 def recurrent(matrix: TorchOperator, depth: int, phases: int) -> Pace:
     cells = matrix.shape[1] / phases
     per_signal = depth * cells * (1.3 + 0.14 * phases) + 700
+    if not isinstance(matrix, Convolved):
+        per_signal += 2 * depth * _newton_step(matrix, matrix.is_dense)
     return Pace(depth * 1.5 * _PER_LAYER, per_signal, (20, 3000), (3, 32), 0.012, per_signal / 3)
 
 

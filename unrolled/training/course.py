@@ -41,6 +41,7 @@ _DENOISING_SHARE, _SIMULATION_SHARE = (
     0.25,
     0.55,
 )  # of the time, where a lesson on the signals themselves follows
+_STEPS_A_PATCH = 4
 _ENTRIES_A_PATCH, _SAMPLE, _TRIALS = 1024, 1000, 2400
 
 
@@ -59,14 +60,9 @@ class Lesson(Streams):
         return self.source.held_back.batch(self.settings.dtype)
 
 
-def is_local(task: Task) -> bool:
-    """Whether atoms overlap only their neighbours, which calls for a threshold with a memory."""
-    return isinstance(task.matrix, Convolved) or (task.shape is not None and task.matrix.in_numpy().is_local)
-
-
 def pace_of(task: Task, network: Network | None) -> budget.Pace:
     """That of a given network, or of the one that `untrained` will build."""
-    if isinstance(network, RecurrentThresholding) or (network is None and is_local(task)):
+    if isinstance(network, RecurrentThresholding) or (network is None and task.is_local):
         phases = task.matrix.channels[1] if isinstance(task.matrix, Convolved) else 1
         return budget.recurrent(task.matrix, 5 if network is None else network.depth, phases)
     is_shipped = isinstance(getattr(network, "threshold", None), AtomThreshold | None)
@@ -76,20 +72,26 @@ def pace_of(task: Task, network: Network | None) -> budget.Pace:
     )
 
 
-def untrained(task: Task, source: Source, threshold: torch.nn.Module | None, seed: int) -> Network:
+def untrained(task: Task, source: Source, threshold: torch.nn.Module | None) -> Network:
     matrix = task.matrix
     known = {"loss": task.loss.name, "background": task.background}
-    if threshold is None and is_local(task):
+    if threshold is None and task.is_local:
         return RecurrentThresholding(
             matrix, shape=None if isinstance(matrix, Convolved) else task.shape, **known
         ).eval()
     is_random = matrix.is_dense and matrix.in_numpy().unit.looks_independent
-    chosen = threshold or _shipped_threshold(task, source, seed)
+    if threshold is None:
+        n = matrix.shape[1]
+        threshold = (
+            AtomThreshold(n)
+            if task.shape is None
+            else NeighbourThreshold(task.shape, by_position=matrix.is_dense)
+        )
 
     def build(unit_columns: bool) -> LearnedThresholding:
         return LearnedThresholding(
             matrix,
-            threshold=copy.deepcopy(chosen),
+            threshold=copy.deepcopy(threshold),
             unit_columns=unit_columns,
             search_dtype="float32",
             tol=_SETTLED,
@@ -110,11 +112,12 @@ def untrained(task: Task, source: Source, threshold: torch.nn.Module | None, see
     return min(build(False), build(True), key=error)
 
 
-def _shipped_threshold(task: Task, source: Source, seed: int) -> torch.nn.Module:
+def learn_groups(task: Task, network: Any, source: Source) -> None:
+    """Give a network whose atoms have no neighbours a threshold that knows which occur together, if any do."""
+    if type(getattr(network, "threshold", None)) is not AtomThreshold:
+        return
     n = task.matrix.shape[1]
-    if task.shape is not None:
-        return NeighbourThreshold(task.shape, by_position=task.matrix.is_dense)
-    sample = _sample(source, seed)
+    sample = _sample(source)
     X = sample.X
     if X is None:  # those that `solve` recovers stand in for examples
         result = solve(
@@ -122,10 +125,11 @@ def _shipped_threshold(task: Task, source: Source, seed: int) -> torch.nn.Module
         )
         X = np.reshape(result.x, (-1, n))[result.converged]
     groups = find_groups(1e-3 * X.max(axis=1, keepdims=True) < X) if len(X) else []
-    return GroupThreshold(n, groups) if groups else AtomThreshold(n)
+    if groups:
+        network.threshold = GroupThreshold(n, groups).to(network.threshold.shared)
 
 
-def _sample(source: Any, seed: int) -> GivenSignals:
+def _sample(source: Any) -> GivenSignals:
     """Some of the training signals, each once."""
     source = getattr(source, "clean", getattr(source, "first", source))
     return source.training[np.arange(min(source.trained_on, _SAMPLE))]
@@ -169,6 +173,15 @@ class Course:
             share = 1 - _DENOISING_SHARE
             yield self._denoising(self._settings(pace, share)[1])
         pace = replace(pace, learning_rate=pace.learning_rate * (_RATE_AFTER_REHEARSAL if share < 1 else 1))
+        if isinstance(self.source, Patches):  # a few recordings are soon known by heart
+            pace = replace(
+                pace,
+                steps=(
+                    pace.steps[0],
+                    int(np.clip(_STEPS_A_PATCH * self.source.trained_on, 200, pace.steps[1])),
+                ),
+                batch=(pace.batch[0], 16),
+            )
         batch = self.source.batch_size if isinstance(self.source, Loaded) else None
         yield Lesson(
             self.source, self._objective(has_examples), self._settings(pace, share, batch)[0], self.seed
@@ -208,7 +221,7 @@ class Course:
 
     def _denoising(self, effort: float) -> Lesson:
         """Its examples are scaled as the layers scale them, to a mean square of one."""
-        threshold, X = self.network.threshold, _sample(self.source, self.seed).X
+        threshold, X = self.network.threshold, _sample(self.source).X
         assert X is not None
         X = X[X.any(axis=1)] * (
             self.network._frame().column_norms.cpu().numpy() if self.network.unit_columns else 1

@@ -21,7 +21,7 @@ from unrolled.nn.operators.convolution import Convolved
 from unrolled.nn.thresholds.neighbours import NeighbourThreshold
 from unrolled.training import budget
 from unrolled.training.assessment import Trial
-from unrolled.training.course import Course, Lesson, pace_of, untrained
+from unrolled.training.course import Course, Lesson, learn_groups, pace_of, untrained
 from unrolled.training.given import GivenSignals
 from unrolled.training.loader import Loaded
 from unrolled.training.loop import train_in_memory
@@ -137,9 +137,11 @@ def fit(
         source = given.source(
             task, budget.default_settings(pace_of(task, network), 1).validation_signals, seed
         )
-        start = untrained(task, source, threshold, seed) if network is None else _moved(network, task)
+        start = untrained(task, source, threshold) if network is None else _moved(network, task)
         trained = copy.deepcopy(start)
         trained.matrix.inherit(start.matrix)
+        if network is None and threshold is None:
+            learn_groups(task, trained, source)
         remeasures = y is None and start.matrix.like.requires_grad
         with closing(source) if isinstance(source, Loaded) else nullcontext():
             for lesson in Course(task, trained, source, measure, y is not None, max_steps, seed).lessons():
@@ -234,16 +236,16 @@ def _assessed(
     """The report. Weights that are tied to positions are dropped first, unless they help."""
     network, source, seed = learner.network, lesson.source, lesson.seed
     trial = Trial(task, source.held_back, seed)
-    before = trial.errors(trial.answers(method=start))
+    before = trial.errors(trial.answers(start))
     if learner.first_matrix is not None:  # each network measures with its own A, and `solve` gets the new one
         y = learner.measured(source.held_back.batch("float64"))[1]
         task = replace(task, A=network.A.detach(), matrix=network.matrix)
         trial = Trial(task, GivenSignals(as_real(y, "y"), source.held_back.X), seed)
     tied = getattr(network, "threshold", None)
     if is_ours and isinstance(tied, NeighbourThreshold) and tied.by_position:
-        errors = trial.errors(trial.answers(method=network))
+        errors = trial.errors(trial.answers(network))
         network.threshold = tied.on_shape(tied.shape)
-        if (trial.errors(trial.answers(method=network)) - errors).mean() > _WORTH_A_SIZE_DB:
+        if (trial.errors(trial.answers(network)) - errors).mean() > _WORTH_A_SIZE_DB:
             network.threshold = tied
     facts = {"trained_on": source.trained_on, "is_simulated": isinstance(source, Simulation)}
     return trial.assessment(network, before, **facts).report(notes)

@@ -74,7 +74,7 @@ class Simulation:
         count = math.ceil(_MEASUREMENTS_A_SUMMARY / task.matrix.shape[0])
         wanted = np.array([self._summary(draw_alike(rng, count).Y) for _ in range(_SUMMARIES_OF_Y)])
         self.worlds, found = rng.random((0, len(World._fields))), wanted[:0]
-        size = math.ceil(trials / _ROUNDS)
+        size = max(math.ceil(trials / _ROUNDS * min(_MEASUREMENTS_A_SUMMARY / task.matrix.shape[0], 1)), 4)
         for _ in range(_ROUNDS):
             worlds = self._near(rng, size, _MOVE) if len(found) else rng.random((size, len(World._fields)))
             new = np.array([self._summary(self._simulate(World.of(each), count, rng).Y) for each in worlds])

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from unrolled.core.arrays import Array, norms
 from unrolled.core.layout import Shape
 from unrolled.losses import Loss
 from unrolled.nn.operators.base import TorchOperator
+from unrolled.nn.operators.convolution import Convolved
+from unrolled.nn.operators.grid import OnGrid
 
 # Where nothing tells how much noise there is, examples get from this much to that, and some get none.
 SNR_RANGE_DB, _NOISE_FREE = (20.0, 50.0), 0.3
@@ -43,6 +46,13 @@ class Task:
     @property
     def level(self) -> float:
         return 0.0 if self.background is None or isinstance(self.background, str) else self.background
+
+    @cached_property
+    def is_local(self) -> bool:
+        """Whether atoms overlap only their neighbours, which calls for a threshold with a memory."""
+        if isinstance(self.matrix, Convolved):
+            return True
+        return self.shape is not None and OnGrid(self.matrix, self.shape).is_local
 
     @torch.no_grad()
     def measured(self, X: Array) -> Array:

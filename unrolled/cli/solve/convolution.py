@@ -6,19 +6,19 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from unrolled.cli.file_options import in_flags, layout_of, print_notes
+from unrolled.cli.file_options import in_flags
+from unrolled.cli.recording import Recording, read_convolution, read_recording
 from unrolled.cli.solve.summary import counted, files_written
 from unrolled.core.arrays import Array
 from unrolled.core.atomic import atomic_path, scratch_folder, write_errors
 from unrolled.core.errors import InputError, option, require
 from unrolled.core.result import Result, Status, advice
-from unrolled.io import Table, read_table, write_table
+from unrolled.io import Table, write_table
 from unrolled.io.table import shape_text
 from unrolled.io.writer import check_image, holds_cubes, written_files
 
@@ -44,29 +44,8 @@ _TIFF = (".tif", ".tiff")
 _LONG_JOB = 10**5
 
 
-@dataclass(frozen=True)
-class Recording:
-    """Y as it was read. If `is_turned`, its traces run along the first axis and not the last."""
-
-    table: Table
-    is_turned: bool
-
-    def turned(self, values: Array) -> Array:
-        return np.moveaxis(values, 0, -1) if self.is_turned and values.ndim > 1 else values
-
-    def back(self, values: Array) -> Array:
-        return np.moveaxis(values, -1, 0) if self.is_turned else values
-
-    @property
-    def signal_labels(self) -> tuple[str, ...] | None:
-        if self.table.values.ndim != 2:
-            return None
-        return self.table.column_labels if self.is_turned else self.table.row_labels
-
-
 def deconvolve(options: argparse.Namespace) -> tuple[str, bool]:
     """Solve and write. Returns the summary, and whether every signal converged."""
-    from unrolled.operators import Convolution
     from unrolled.solvers.solver import solve
 
     for name in _FOR_MATRICES:
@@ -74,10 +53,8 @@ def deconvolve(options: argparse.Namespace) -> tuple[str, bool]:
             raise InputError(
                 f"{option(name)} is for a matrix, and cannot be combined with --convolve. Leave it out."
             )
-    kernel = np.asarray(_read(options.A, options, "a").values)
-    upsample = 1 if options.upsample is None else options.upsample
-    A = Convolution(np.atleast_1d(kernel.squeeze()), options.centre, upsample)
-    recording = _recording(options, A.kernel.ndim)
+    A = read_convolution(options)
+    recording = read_recording(options, A.kernel.ndim)
     y = recording.turned(recording.table.values)
     _check_output(options, y.ndim)
     outputs = filter(None, (options.output, options.diagnostics))
@@ -101,33 +78,6 @@ def deconvolve(options: argparse.Namespace) -> tuple[str, bool]:
     return "\n".join([*lines, *files_written(options, written)]), is_converged
 
 
-def _read(source: str, options: argparse.Namespace, role: str) -> Table:
-    table = read_table(source, layout_of(options, role))
-    print_notes(table.notes, options)
-    if not isinstance(table.values, np.ndarray):
-        return Table(table.values.toarray(), table.row_labels, table.column_labels)
-    return table
-
-
-def _recording(options: argparse.Namespace, axes: int) -> Recording:
-    table = _read(options.Y, options, "y")
-    shape = table.values.shape
-    if axes > 1 or len(shape) == 1:
-        if options.signals_in == "columns" and len(shape) > axes:
-            raise InputError(
-                f"A stack has its frames along the first axis. Leave out {option('signals_in', 'columns')}."
-            )
-        return Recording(table, False)
-    is_turned = options.signals_in == "columns" if options.signals_in else shape[0] >= shape[-1]
-    if options.signals_in is None and min(shape[0], shape[-1]) > 1:
-        used, other = ("first", "rows") if is_turned else ("last", "columns")
-        note = (
-            f"{options.Y}: took its {used} axis for the kernel's. If not, pass {option('signals_in', other)}."
-        )
-        print_notes([note], options)
-    return Recording(table, is_turned)
-
-
 def _check_output(options: argparse.Namespace, axes: int) -> None:
     path = options.output
     if options.diagnostics:
@@ -143,17 +93,12 @@ def _check_output(options: argparse.Namespace, axes: int) -> None:
 
 
 def _settings(options: argparse.Namespace, recording: Recording) -> dict[str, Any]:
-    def read(source: str | None) -> Array | None:
-        if source is None:
-            return None
-        values = recording.turned(_read(source, options, "y").values)
-        return values[0] if len(values) == 1 else values  # one signal serves all
-
     settings = {name: getattr(options, name) for name in _PASSED_ON}
-    settings |= {"weights": read(options.weights), "x0": read(options.x0)}
-    settings["background"] = (
-        read(str(options.background)) if isinstance(options.background, Path) else options.background
-    )
+    settings |= {
+        "weights": recording.read_alike(options.weights, options),
+        "x0": recording.read_alike(options.x0, options),
+    }
+    settings["background"] = recording.background(options)
     for name in ("free", "keep"):
         atoms = getattr(options, name)
         if atoms and not all(map(str.isdecimal, atoms)):

@@ -1,12 +1,11 @@
 """The flags of ``unrolled solve``."""
 
 import argparse
-import os
 import re
 from collections.abc import Sequence
-from pathlib import Path
 
 from unrolled.cli.file_options import add_layout_flags, parse_flags
+from unrolled.cli.instrument_flags import add_convolution, add_noise_model, as_path
 
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
@@ -38,7 +37,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     )
     _add_results(parser)
     _add_problem(parser)
-    _add_convolution(parser)
+    add_convolution(parser)
     _add_solver(parser)
     _add_lining_up(parser)
     add_layout_flags(parser, "a", "y")
@@ -51,7 +50,7 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     add(
         "-o",
         "--output",
-        type=_path,
+        type=as_path,
         metavar="OUT",
         help="write x with its labels, the same way round as Y: as .csv, .tsv, .xlsx, .npy, .npz, .mat or "
         ".mtx, or a cube's maps as .tif or ENVI's .hdr",
@@ -68,14 +67,14 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--diagnostics",
-        type=_path,
+        type=as_path,
         metavar="FILE",
         help="write each signal's residual_norm, relative_residual, nonzeros, sum of x before any scaling "
         "and iterations, a 1 under its status, and any penalty that auto chose",
     )
     add(
         "--uncertainty",
-        type=_path,
+        type=as_path,
         metavar="FILE",
         help="solve 200 times more with fresh noise, and write for each entry the low and high end of its "
         "95%% interval, and its presence: the share of those in which it is not zero",
@@ -88,7 +87,7 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--plot",
-        type=_path,
+        type=as_path,
         metavar="FILE",
         help="draw the worst fit beside the 20 largest atoms, or for a cube maps of the 11 largest and of "
         "the residual, as .png, .pdf or .svg",
@@ -104,19 +103,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
         help="the Euclidean norm of e: its standard deviation times the square root of the number of rows "
         "(default: recognised from each signal)",
     )
-    add(
-        "--loss",
-        choices=("l2", "l1", "huber", "poisson"),
-        help="l2 is least squares (the default), l1 ignores a few wild values, huber suits an A that is not "
-        "exact, and poisson fits counts; add --prune to that to find the active atoms",
-    )
-    add(
-        "--background",
-        type=_background,
-        metavar="B",
-        help="what y holds beside A x: a number, a file laid out like one signal of Y or like all of Y, or "
-        "constant or smooth to fit it for each signal",
-    )
+    add_noise_model(add)
     add(
         "--sum-to-one",
         action="store_true",
@@ -175,25 +162,6 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether to drop atoms that fit only noise (default: yes where -k would be chosen, unless "
         "there is a penalty)",
-    )
-
-
-def _add_convolution(parser: argparse.ArgumentParser) -> None:
-    stacks = "Y is then a trace, a table of traces, an image, a stack of frames or a volume."
-    add = parser.add_argument_group("a convolution", stacks).add_argument
-    add("--convolve", action="store_true", help="A is a kernel of 1 to 3 axes, which blurs x")
-    add(
-        "--centre",
-        type=_index,
-        metavar="C",
-        help="the index of the kernel's entry that lies on the source, such as 0 for a causal kernel or 6,6 "
-        "(default: the middle one)",
-    )
-    add(
-        "--upsample",
-        type=int,
-        metavar="S",
-        help="x and the kernel are on a grid S times finer than Y along each axis (default: 1)",
     )
 
 
@@ -292,24 +260,7 @@ def _strength(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor auto") from None
 
 
-def _background(text: str) -> float | str | Path:
-    try:
-        return text if text in ("constant", "smooth") else float(text)
-    except ValueError:
-        return Path(text)
-
-
-def _index(text: str) -> int | tuple[int, ...]:
-    if not re.fullmatch("[0-9]{1,9}(,[0-9]{1,9})*", text):
-        raise argparse.ArgumentTypeError(f"{text!r} is not an index, such as 0 or 6,6")
-    return tuple(map(int, text.split(","))) if "," in text else int(text)
-
-
 def _shape(text: str) -> tuple[int, ...]:
     if not re.fullmatch("[0-9]{1,9}[,x][0-9]{1,9}", text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a height and a width, such as 95,95")
     return tuple(map(int, re.split("[,x]", text)))
-
-
-def _path(text: str) -> Path:
-    return Path(os.path.expanduser(text))  # noqa: PTH111 (Path's raises if there is no such user)

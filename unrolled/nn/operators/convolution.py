@@ -5,6 +5,7 @@ imaginary parts of y are channels too. Such tensors are called *planes*: (batch,
 """
 
 import math
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -43,10 +44,15 @@ class Convolved(Implicit):
         is_flat = self.is_sized and len(shape) == 2 and shape[1] == self.shape[0]
         return self if is_flat else self.on_grid(signal_shape(self.instrument, y))
 
-    def on_grid(self, grid: Any) -> Self:
-        return (
-            self if self.is_sized and grid == self.grid else type(self)(self.instrument, grid).to(self.like)
+    def on_grid(self, grid: Any) -> Any:
+        """The last size is kept, with its spectra, for a network that is called again and again."""
+        if self.is_sized and grid == self.grid:
+            return self
+        instrument = self.instrument
+        sized = self.derived(
+            "sized", lambda: lru_cache(1)(lambda own, *kind: Convolved(instrument, own).to(*kind))
         )
+        return sized(tuple(grid), self.like.device, self.like.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.measure(self.planes(x)).reshape(*x.shape[:-1], -1)

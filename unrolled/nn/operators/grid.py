@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unrolled.core.layout import Shape
 from unrolled.nn.operators.base import TorchOperator
+from unrolled.nn.operators.lanczos import lanczos, roughly_solved
 
 
 class OnGrid:
@@ -19,11 +20,23 @@ class OnGrid:
 
     @property
     def widths(self) -> list[int]:
-        """Along each axis, how many atoms one in the middle overlaps more than faintly, halved."""
+        """Along each axis, half the number of atoms that one overlaps more than faintly."""
+        overlaps = self._overlaps()
+        return [len(each.unique()) // 2 + 1 for each in (overlaps > 0.05 * overlaps.max()).nonzero().T]
+
+    @property
+    def is_local(self) -> bool:
+        """Whether an atom overlaps only those within a quarter of the grid, as in a blur but no projection."""
+        overlaps = self._overlaps()
+        near = overlaps[tuple(slice(size // 4, size - size // 4) for size in self.grid)]
+        return bool(near.sum() > 0.95 * overlaps.sum())
+
+    @torch.no_grad()
+    def _overlaps(self) -> Tensor:
+        """Those of the atom in the middle with all."""
         x = self.matrix.like.new_zeros(self.grid)
         x[tuple(size // 2 for size in self.grid)] = 1
-        overlaps = self.matrix.adjoint(self.matrix(x.flatten()[None])).reshape(self.grid).abs()
-        return [len(each.unique()) // 2 + 1 for each in (overlaps > 0.05 * overlaps.max()).nonzero().T]
+        return self.matrix.adjoint(self.matrix(x.flatten()[None])).reshape(self.grid).abs()
 
     def rows(self, planes: Tensor) -> Tensor:
         return planes.flatten(1)
@@ -40,8 +53,17 @@ class OnGrid:
         )
 
     def directions(self, residual: Tensor, eps: Tensor) -> tuple[Tensor, Tensor]:
-        steps = [self._planes(self.matrix.newton(self._flat(residual), each), residual) for each in eps]
-        return steps[0], torch.cat(steps, dim=1)
+        matrix, rows = self.matrix, self._flat(residual)
+        if matrix.is_dense:
+            found = [matrix.newton(rows, each) for each in eps]
+        else:
+            own = lanczos(self._gram, rows)
+            found = [matrix.adjoint(roughly_solved(self._gram, rows, own, each)) for each in eps.detach()]
+        steps = torch.cat([self._planes(each, residual) for each in found], dim=1)
+        return steps[:, :1], steps
+
+    def _gram(self, rows: Tensor) -> Tensor:
+        return self.matrix(self.matrix.adjoint(rows))
 
     def _flat(self, planes: Tensor) -> Tensor:
         return planes.flatten(1).to(self.matrix.like)
