@@ -38,7 +38,7 @@ def blood() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def calcium_traces(name: str) -> list[list[np.ndarray]]:
-    """Each neuron's fluorescence, and its recorded spikes, in "gcamp6f" or "gcamp6s" (Rupprecht et al., 2021)."""
+    """Each neuron's fluorescence, and its spikes, in "gcamp6f" or "gcamp6s" (Rupprecht et al., 2021)."""
     with np.load(DATA / "calcium" / f"{name}.npz") as stored:
         return [np.split(stored[part].astype(float), stored["starts"]) for part in ("fluorescence", "spikes")]
 

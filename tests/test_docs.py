@@ -27,7 +27,8 @@ def readers_folder(base, tmp_path, monkeypatch, own_methods):
     """What the samples take a reader to have: a matrix, measurements, their files and a trained model."""
     A, x, y = base
     X = np.stack([np.roll(x, shift) for shift in range(10)])
-    monkeypatch.setattr("unrolled.training.budget._STEPS", (2, 8))  # a sample need only run
+    monkeypatch.setattr("unrolled.training.budget._BUDGET", 1.0)
+    monkeypatch.setattr("unrolled.training.budget._FEWEST_STEPS", 2)  # a sample need only run
     monkeypatch.chdir(tmp_path)
     genes = [f"gene {i}" for i in range(len(A))]
     pd.DataFrame(A, genes).add_prefix("atom ").to_csv("signature.csv")

@@ -1,6 +1,6 @@
-"""python -m benchmarks.learning [CASE ...]: each case trains with default settings, and is tested on unseen signals.
+"""python -m benchmarks.learning [CASE ...]: `fit` with default settings, tested on unseen signals.
 
-Times are those of the processor, on one thread. A case takes about four minutes for each network that it trains.
+Times are those of the processor, on one thread. Each network trains for up to four minutes.
 """
 
 import sys

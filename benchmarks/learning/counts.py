@@ -1,4 +1,4 @@
-"""Sources off the grid in photon counts: 1,000 photons each on a background of 20, under a blur of 1.3 pixels."""
+"""Sources off the grid, of 1,000 photons each on a background of 20, under a blur of 1.3 pixels."""
 
 import numpy as np
 import torch
@@ -30,7 +30,7 @@ def frames(
 
 
 def weighted_l1(Y: np.ndarray, penalty: float) -> np.ndarray:
-    """500 accelerated steps with a stepsize for each entry, in float32 and by the network's own fast products."""
+    """500 accelerated steps with a stepsize for each entry, in float32 and by the network's own products."""
     A, y = Convolved(instrument(), Y.shape[1:]).float(), torch.tensor(Y).float().flatten(1)
     weights, t = 1 / y.clamp(min=1), 1.0
     x = ahead = torch.zeros(len(y), A.shape[1])
@@ -98,5 +98,6 @@ def measure(density: float) -> None:
             timed(lambda: weighted_l1(large, _PENALTIES[1]))[1],
         )
         print(
-            f"{name}: 512 x 512 takes {ours:.1f} s, and weighted l1 {theirs:.0f} s: {theirs / ours:.1f} times as long"
+            f"{name}: 512 x 512 takes {ours:.1f} s, and weighted l1 {theirs:.0f} s: {theirs / ours:.1f} "
+            "times as long"
         )

@@ -71,7 +71,8 @@ def measure(name: str) -> None:
     Y = measured(A, X, rng)
     network, _ = timed_fit(name, A, Y[UNSEEN:], x=X[UNSEEN:] if with_examples else None, shape=(side, side))
     print(
-        f"{name}: the process has held {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB at most"
+        f"{name}: the process has held {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB "
+        "at most"
     )
 
     def error(count: int, **options: Any) -> float:

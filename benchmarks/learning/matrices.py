@@ -163,9 +163,8 @@ def usgs_groups() -> None:
     }
     for label, found in answers.items():
         errors = error_db(found, X[:UNSEEN])
-        print(
-            f"usgs_groups: {label:20} mean {errors.mean():6.1f} dB   of the mean square {10 * np.log10(np.mean(10 ** (errors / 10))):6.1f} dB"
-        )
+        pooled = 10 * np.log10(np.mean(10 ** (errors / 10)))
+        print(f"usgs_groups: {label:20} mean {errors.mean():6.1f} dB   of the mean square {pooled:6.1f} dB")
 
 
 def beside_deepinv(name: str) -> None:

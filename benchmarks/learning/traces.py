@@ -1,4 +1,4 @@
-"""Real calcium traces with recorded spikes. Every second neuron is for training, and the others are unseen."""
+"""Real calcium traces with recorded spikes. Every second neuron is for training, the rest unseen."""
 
 from collections.abc import Callable
 

@@ -10,10 +10,13 @@ from scipy import sparse
 
 import unrolled
 from unrolled import InputError
-from unrolled.training import fitting
+from unrolled.losses import LOSSES
+from unrolled.nn.operators.conversion import as_torch_operator
+from unrolled.training import budget, fitting
 from unrolled.training.assessment import Assessment
 from unrolled.training.budget import default_settings
 from unrolled.training.module import ScheduleLearner
+from unrolled.training.task import Task
 
 M, N = 32, 96
 A = np.random.default_rng(0).standard_normal((M, N))
@@ -46,7 +49,7 @@ def small_batches(monkeypatch, tmp_path):
         chosen.batch_size, chosen.validation_signals = 12, 16
         return chosen
 
-    monkeypatch.setattr(fitting, "default_settings", settings)
+    monkeypatch.setattr(budget, "default_settings", settings)
     monkeypatch.chdir(tmp_path)
 
 
@@ -135,7 +138,12 @@ def test_ctrl_c_returns_the_best_network_up_to_the_last_validation(monkeypatch, 
 
 
 def test_larger_problems_get_less_work():
-    small, large = (default_settings(side**2 // 4, side**2, (side, side), None) for side in (28, 128))
+    def settings(side):
+        A = unrolled.operators.Fourier(np.ones((side, side)))
+        task = Task(A, as_torch_operator(A), (side, side), LOSSES["l2"], None)
+        return default_settings(budget.pace_of(task, None), 1)
+
+    small, large = settings(28), settings(128)
     assert large.max_steps < small.max_steps and large.batch_size < small.batch_size
 
 

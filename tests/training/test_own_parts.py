@@ -35,7 +35,7 @@ def error(network):
 @pytest.fixture(autouse=True)
 def no_report(monkeypatch, request):
     if "report" not in request.node.name:
-        monkeypatch.setattr(fitting.Assessment, "of", lambda *_: fitting.Assessment(*np.zeros((3, 1)), 0, 0))
+        monkeypatch.setattr(fitting, "_assessed", lambda *_: {"helped": None, "summary": ""})
 
 
 @pytest.mark.parametrize("kind", [nn.NDRT, nn.RHTP, nn.LISTA])

@@ -62,7 +62,7 @@ def _read(source: str, options: argparse.Namespace, role: str) -> Table:
 
 def read_recording(options: argparse.Namespace, axes: int, examples: str | None = None) -> Recording:
     """Y, or else the examples."""
-    source = options.Y or examples
+    source = str(options.Y or examples)
     table = _read(source, options, "y" if options.Y else "x")
     shape = table.values.shape
     if axes > 1 or len(shape) == 1:

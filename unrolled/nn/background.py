@@ -1,4 +1,4 @@
-"""A background that a network fits: by least squares on smooth atoms, or as the floor under a trace or image."""
+"""A background that a network fits: by least squares on smooth atoms, or as the floor under the peaks."""
 
 from collections.abc import Callable
 from functools import partial
@@ -32,7 +32,7 @@ def fitted_background(atoms: Tensor, residual: Tensor, weights: Tensor | None = 
 
 
 class Floor:
-    """A "constant" or "smooth" level under planes of (batch, channels, *grid), where atoms have these widths."""
+    """A "constant" or "smooth" level under planes of (batch, channels, *grid), for atoms so wide."""
 
     def __init__(self, kind: str, widths: list[int]) -> None:
         self.is_constant, self.widths = kind == "constant", widths

@@ -1,4 +1,4 @@
-"""Measurements as a `RecurrentThresholding` sees them: on a grid, above their floor, in units of the noise."""
+"""Measurements as a `RecurrentThresholding` sees them: above their floor, in units of the noise."""
 
 import math
 from typing import Any
@@ -84,7 +84,8 @@ def _without_gaps(y: Tensor, weights: Tensor) -> Tensor:
     flat = weights.flatten(1)
     if ((flat > 0) & (flat < flat.amax(dim=1, keepdim=True))).any():
         raise InputError(
-            f"This network learned from measurements of equal weight, so its {option('weights')} may only mark gaps, by zeros."
+            f"This network learned from measurements of equal weight, so its {option('weights')} may only "
+            "mark gaps, by zeros."
         )
     nearest = (
         distance_transform_edt(each.cpu() == 0, return_distances=False, return_indices=True)

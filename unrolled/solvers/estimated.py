@@ -1,4 +1,4 @@
-"""A network from `fit` as a stage that sees the caller's own A and y, since it knows their loss and background."""
+"""A network from `fit` as a stage that sees the caller's own A and y, with their loss and background."""
 
 from dataclasses import replace
 from typing import Any
@@ -27,9 +27,10 @@ def moved_to(network: Network, A: Any, y_shape: Shape | None, background: str | 
         return network
     if network.needs_given_problem and background != network.fitted_kind:
         raise InputError(
-            f"This network learned with {option('background', network.fitted_kind or 'none fitted')}, so it cannot "
-            f"be used with {'a known one' if background is None else option('background', background)}. Leave "
-            f"out {option('background')}, or fit another network."
+            f"This network learned with {option('background', network.fitted_kind or 'none fitted')}, so it "
+            "cannot be used with "
+            f"{'a known one' if background is None else option('background', background)}. Leave out "
+            f"{option('background')}, or fit another network."
         )
     y = None if y_shape is None else np.broadcast_to(0.0, (1, 1, *y_shape)[hasattr(A, "A_adjoint") :])
     moved = network.bind(
@@ -73,9 +74,8 @@ class Estimated(Stage):
             parts = [None if each is None else scatter(each / units.factors, rows, m) for each in parts[:2]]
             own = np.ones(batch.Y.shape) if batch.W is None else batch.W
             parts.append(scatter(own, rows, m) * units.given.weights)
-        return Measured(
-            *(None if each is None else torch.tensor(each).to(self.network.matrix.like) for each in parts)
-        )  # type: ignore[arg-type]
+        like = self.network.matrix.like
+        return Measured._make(None if each is None else torch.tensor(each).to(like) for each in parts)
 
     def _amounts(self, levels: Array) -> Array:
         """Those of the background's atoms that come closest to the network's levels."""

@@ -35,15 +35,16 @@ class Learned(MethodStage):
         self.n = A.n - (0 if problem.background is None else problem.background.shape[1])
         x_shape = network.matrix.layout.x_shape
         layout = Layout(x_shape if isinstance(network, Estimator) else (self.n,), (A.m,))
-        if A.is_dense or network.needs_entries:
+        # An estimator's step is rougher without the SVD, and it has learned with that.
+        if network.matrix.is_dense if isinstance(network, Estimator) else A.is_dense or network.needs_entries:
             matrix: Any = SharedMatrix(A.array[:, : self.n] * problem.scale, layout)
         else:
             own = A.matrix if self.n == A.n else columns(A.matrix, np.arange(self.n))
             matrix = Products(own if problem.scale == 1 else own * problem.scale, layout)
-        self.network: Any = network.bind(matrix.to(like)).eval()
+        bound: Any = network.bind(matrix.to(like)).eval()
         if isinstance(network, Estimator):  # the standard form has no background
-            self.network.background, self.network.limits = None, network.limits
-        self.name, self.depth = f"{network.name} network", depth_of(network, max_iter)
+            bound.background, bound.limits = None, network.limits
+        self.network, self.name, self.depth = bound, f"{network.name} network", depth_of(network, max_iter)
 
     def run(self, batch: Batch) -> Fit:
         fit, has_pursuit = self._estimate(self.network, batch), getattr(self.network, "pursuit", False)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy.special import stdtrit
 
-from unrolled.core.arrays import Array, norms
+from unrolled.core.arrays import Array, nonzero, norms
 from unrolled.core.checks import as_real
 from unrolled.core.errors import InputError
 from unrolled.nn.background import smooth_atoms
@@ -32,7 +32,8 @@ _PLENTY_OF_SIGNALS = 200
 # Hidden measurements are blind if two answers differ this much more than their predictions of them do.
 _BLIND_DB = 6.0
 _RIDGES = (1e-1, 1e-2, 1e-3)  # times the mean squared norm of a column
-_ENTRIES_TO_CHOOSE = 16_000  # the options of `solve` are tried on signals with so many entries of x in all
+# `solve` tries its options on signals with so many entries of x in all, and then the best on so many.
+_ENTRIES_TO_CHOOSE, _ENTRIES_TO_COMPARE = 16_000, 100_000
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,8 @@ class Assessment:
             )
             return (
                 f"{finding}, but fit cannot tell whether learning helped on your signals: A hides the same "
-                "detail in every measurement, so none can show which x is right. A few pairs of y and x would."
+                "detail in every measurement, so none can show which x is right. A few pairs of y and x "
+                "would."
             )
         if np.mean(self.solve <= _EXACT_DB) > 0.95:
             return f"Learning did not help: {rival} is already exact on these signals. Use that."
@@ -123,7 +125,10 @@ class Assessment:
         if not beats(self.network, self.solve):
             return f"Learning did not help: the network does not beat {rival}.{advice} Use that."
         if beats(self.network, 0 * self.network):
-            return f"Learning did not help: the network comes closer than {rival}, but about as close untrained.{advice}"
+            return (
+                f"Learning did not help: the network comes closer than {rival}, but about as close "
+                f"untrained.{advice}"
+            )
         return f"Learning did not help: the network does no better than an answer of zero.{advice}"
 
 
@@ -150,33 +155,30 @@ class Trial:
     def assessment(self, network: Network, untrained: Array, **facts: Any) -> Assessment:
         """`untrained` holds the errors of the network before it learned."""
         ours = self.answers(network)
-        option = self._best_option(ours)
-        theirs, errors = self.answers(**option), self.errors(ours)
-        is_blind = False
-        if self.count:
-            apart = norms(ours - theirs) / np.maximum(norms(ours), norms(theirs)).clip(min=1e-300)
-            seen = norms(self.task.measured(ours - theirs)[:, self.hidden]) / self._hidden_size()
-            is_blind = bool(
-                np.median(apart) > max(10 ** (_BLIND_DB / 20) * np.median(seen), 10 ** (_EXACT_DB / 40))
-            )
-        spelled = ", ".join(f"{name}={value!r}" for name, value in option.items())
+        errors, option = self.errors(ours), self._best_option(ours)
+        count = max(_ENTRIES_TO_COMPARE // ours.shape[1], _FEWEST_SIGNALS + 2)
+        theirs = self.answers(None, count, **option)
         return Assessment(
-            errors,
-            untrained,
+            errors[:count],
+            untrained[:count],
             self.errors(theirs),
             self.count,
-            option=spelled,
-            is_blind=is_blind,
+            option=", ".join(f"{name}={value!r}" for name, value in option.items()),
+            is_blind=bool(self.count) and self._is_blind(ours[:count], theirs),
             trust=self._trust(network, errors),
             **facts,
         )
 
+    def _is_blind(self, ours: Array, theirs: Array) -> bool:
+        apart = norms(ours - theirs) / nonzero(np.maximum(norms(ours), norms(theirs)))
+        seen = norms(self.task.measured(ours - theirs)[:, self.hidden]) / self._hidden_size()[: len(ours)]
+        return bool(np.median(apart) > max(10 ** (_BLIND_DB / 20) * np.median(seen), 10 ** (_EXACT_DB / 40)))
+
     def answers(self, network: Network | None = None, count: int | None = None, **options: Any) -> Array:
         task, Y = self.task, self.signals.Y[:count]
         options |= {} if network is None else {"method": network}
-        if (
-            network is not None and self.count and not network.transferable
-        ):  # solve could not hide rows from it
+        if network is not None and self.count and not network.transferable:
+            # solve could not hide rows from it
             blind, y = without_rows(
                 network,
                 network.matrix.signals(Y - task.level),
@@ -226,16 +228,17 @@ class Trial:
         return min(scores, key=lambda pair: pair[0])[1]
 
     def _options(self, ours: Array) -> Iterator[dict[str, Any]]:
-        """On a large A, a search for few atoms is slow where x has many, and the optimum under a faint ridge too."""
+        """On a large A, a search for few atoms is slow where x has many, and so is a faint ridge."""
         task, (m, _) = self.task, self.task.matrix.shape
         is_large = not (task.matrix.is_dense or task.is_local)
         X = ours if self.signals.X is None else self.signals.X
         if not is_large or np.median(np.sum(0.05 * X.max(axis=1, keepdims=True) < X, axis=1)) < m / 2:
             yield from ({}, {"prune": True})
         unit = task.matrix.spectrum.column_energy / (self.signals.Y.mean() if task.loss.is_for_counts else 1)
-        ridges = [{"ridge": float(f"{share * unit:.1g}")} for share in _RIDGES]
+        ridges: list[dict[str, Any]] = [{"ridge": float(f"{share * unit:.1g}")} for share in _RIDGES]
         if not is_large:
-            yield from [{"prune": False}, *ridges, *[{"ridge": "auto"}] * task.matrix.is_dense]
+            yield {"prune": False}
+            yield from [*ridges, {"ridge": "auto"}] if task.matrix.is_dense else ridges
         elif task.loss.is_quadratic:
             yield from (ridge | {"method": "nnls_accelerated", "max_iter": 500} for ridge in ridges)
         else:

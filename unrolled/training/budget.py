@@ -5,10 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from unrolled.nn.network import Network
 from unrolled.nn.networks.learned_threshold import TRAINED_LAYERS
+from unrolled.nn.networks.recurrent_threshold import RECURRENT_DEPTH, RecurrentThresholding
 from unrolled.nn.operators.base import TorchOperator
 from unrolled.nn.operators.convolution import Convolved
+from unrolled.nn.thresholds.atoms import AtomThreshold
 from unrolled.training.settings import TrainerSettings
+from unrolled.training.task import Task
 
 # A model of the time on one core of a recent server, in microseconds.
 _BUDGET = 180e6
@@ -18,9 +22,13 @@ _READING_THE_MATRIX = 16  # costs a layer as much as multiplying this many signa
 _PER_LAYER = 2000.0  # whatever the size
 _LAYERS_A_STEP = 1.25 * TRAINED_LAYERS  # with those that only run forward
 _LAYERS_A_VALIDATION = 13  # forward only, and counted as if they also ran back
+_PER_CELL, _PER_FINE_ENTRY, _PER_SIMULATION = 1.3, 0.19, 700.0  # for a threshold with a memory
 
+# Adam's rates. The shipped thresholds scale their weights down, and so take a higher one.
+_RATE, _OWN_THRESHOLDS_RATE, _DENOISING_RATE, _RECURRENT_RATE = 0.03, 0.006, 0.02, 0.012
+_FEWEST_STEPS, _MOST_STEPS = 20, 3000
 _HELD_BACK = (10, 100)
-_HELD_BACK_PER_BATCH = 10
+_HELD_BACK_PER_BATCH = 12
 _VALIDATIONS, _VALIDATION_SHARE = 8, 0.1
 _WARM_UP = 0.04
 
@@ -31,10 +39,10 @@ class Pace:
 
     per_step: float
     per_signal: float
-    steps: tuple[int, int]
+    per_validated: float
+    most_steps: int
     batch: tuple[int, int]
     learning_rate: float
-    per_validated: float
 
 
 @dataclass
@@ -45,48 +53,51 @@ class WarmedUp(TrainerSettings):
         return super().learning_rate_at(step) * min((step + 1) / (_WARM_UP * self.max_steps), 1)
 
 
-def through_layers(
-    matrix: TorchOperator, shape: tuple[int, ...] | None, rate: float, is_factorised: bool
-) -> Pace:
-    """For a `LearnedThresholding`, or any network of the user's."""
-    m, n = matrix.shape
-    reading = _READING_THE_MATRIX * _PER_MATRIX_ENTRY * min(m, n) * n * matrix.is_dense
-    per_layer = _PER_ATOM[_axes(shape)] * n + _newton_step(matrix, is_factorised)
+def pace_of(task: Task, network: Network | None) -> Pace:
+    """That of a given network, or of the one that `fit` will build."""
+    if isinstance(network, RecurrentThresholding) or (network is None and task.is_local):
+        return _recurrent(task.matrix, RECURRENT_DEPTH if network is None else network.depth)
+    (m, n), shape = task.matrix.shape, task.shape
+    is_factorised = task.matrix.is_dense and task.loss.is_quadratic and not isinstance(task.background, str)
+    reading = _READING_THE_MATRIX * _PER_MATRIX_ENTRY * min(m, n) * n * task.matrix.is_dense
+    per_layer = _PER_ATOM[_axes(shape)] * n + _newton_step(task.matrix, is_factorised)
+    is_shipped = isinstance(getattr(network, "threshold", None), AtomThreshold | None)
     return Pace(
-        _LAYERS_A_STEP * (_PER_LAYER * (1 if is_factorised else 3) + reading),
-        _LAYERS_A_STEP * per_layer,
-        (20, 600 if shape is None else 1200),
-        (1, 64 if shape is None else 32),
-        rate,
-        _LAYERS_A_VALIDATION * per_layer,
+        per_step=_LAYERS_A_STEP * (_PER_LAYER * (1 if is_factorised else 3) + reading),
+        per_signal=_LAYERS_A_STEP * per_layer,
+        per_validated=_LAYERS_A_VALIDATION * per_layer,
+        most_steps=_MOST_STEPS // (5 if shape is None else 2),
+        batch=(1, 64 if shape is None else 32),
+        learning_rate=_RATE if is_shipped else _OWN_THRESHOLDS_RATE,
     )
 
 
 def denoising(shape: tuple[int, ...]) -> Pace:
     per_signal = _PER_ATOM[_axes(shape)] * math.prod(shape)
-    return Pace(2 * _PER_LAYER, per_signal, (20, 3000), (2, 32), 0.02, per_signal / 3)
+    return Pace(2 * _PER_LAYER, per_signal, per_signal / 3, _MOST_STEPS, (2, 32), _DENOISING_RATE)
 
 
-def recurrent(matrix: TorchOperator, depth: int, phases: int) -> Pace:
-    cells = matrix.shape[1] / phases
-    per_signal = depth * cells * (1.3 + 0.14 * phases) + 700
+def _recurrent(matrix: TorchOperator, depth: int) -> Pace:
+    phases = matrix.channels[1] if isinstance(matrix, Convolved) else 1
+    per_signal = depth * matrix.shape[1] * (_PER_CELL / phases + _PER_FINE_ENTRY) + _PER_SIMULATION
     if not isinstance(matrix, Convolved):
         per_signal += 2 * depth * _newton_step(matrix, matrix.is_dense)
-    return Pace(depth * 1.5 * _PER_LAYER, per_signal, (20, 3000), (3, 32), 0.012, per_signal / 3)
+    return Pace(depth * 1.5 * _PER_LAYER, per_signal, per_signal / 3, _MOST_STEPS, (3, 32), _RECURRENT_RATE)
 
 
-def default_settings(pace: Pace, share: float, batch: int | None = None) -> TrainerSettings:
-    """The most steps that this share of the budget allows, and then the largest batch, unless that is given."""
+def default_settings(pace: Pace, share: float, max_steps: int | None = None) -> TrainerSettings:
+    """The most steps that this share of the budget allows, and then the largest batch."""
     budget = share * _BUDGET
-    batch = batch or int(np.clip((budget / pace.steps[1] - pace.per_step) / pace.per_signal, *pace.batch))
-    steps = int(np.clip(budget / (pace.per_step + batch * pace.per_signal), *pace.steps))
-    held_back = int(np.clip(max(_HELD_BACK_PER_BATCH * batch, 1e6 / pace.per_validated), *_HELD_BACK))
-    validations = np.clip(_VALIDATION_SHARE * budget / (held_back * pace.per_validated), 1, _VALIDATIONS)
+    batch = int(np.clip((budget / pace.most_steps - pace.per_step) / pace.per_signal, *pace.batch))
+    usual = int(np.clip(budget / (pace.per_step + batch * pace.per_signal), _FEWEST_STEPS, pace.most_steps))
+    held_back = int(np.clip(_HELD_BACK_PER_BATCH * batch, *_HELD_BACK))
+    validations = int(np.clip(_VALIDATION_SHARE * budget / (held_back * pace.per_validated), 1, _VALIDATIONS))
+    steps = max_steps or usual
     return WarmedUp(
         max_steps=steps,
         batch_size=batch,
         learning_rate=pace.learning_rate,
-        validate_every=math.ceil(steps / int(validations)),
+        validate_every=max(math.ceil(min(steps, usual) / validations), 10),
         validation_signals=held_back,
     )
 
@@ -101,4 +112,4 @@ def _newton_step(matrix: TorchOperator, is_factorised: bool) -> float:
     if matrix.is_dense:
         return _PER_MATRIX_ENTRY * m * n * (1 if is_factorised else 10)
     entries = getattr(getattr(matrix, "matrix", None), "nnz", None)
-    return 0.4 * n if entries is None else 0.04 * entries
+    return 0.4 * n if entries is None else 0.06 * entries

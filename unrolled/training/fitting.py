@@ -21,7 +21,8 @@ from unrolled.nn.operators.convolution import Convolved
 from unrolled.nn.thresholds.neighbours import NeighbourThreshold
 from unrolled.training import budget
 from unrolled.training.assessment import Trial
-from unrolled.training.course import Course, Lesson, learn_groups, pace_of, untrained
+from unrolled.training.choice import learn_groups, untrained
+from unrolled.training.course import Course, Lesson
 from unrolled.training.given import GivenSignals
 from unrolled.training.loader import Loaded
 from unrolled.training.loop import train_in_memory
@@ -50,36 +51,40 @@ def fit(
     background: Any = None,
     snr_db: float | None = None,
 ) -> Network:
-    """Learn what your signals look like, so that `solve` recovers them from fewer measurements.
+    """Learn what your signals look like, so that `solve` recovers them better, or from fewer measurements.
 
     It learns from measurements alone, from examples, or from pairs, and needs neither k nor the noise level.
-    It writes no file. Ctrl-C returns the best network up to the last of about eight validations.
+    It writes no file. Ctrl-C returns the best network up to the last validation.
 
     Parameters
     ----------
-    A : (m, n) array, tensor, data frame, sparse matrix or LinearOperator
-        The matrix of y = A x + e, with 4 rows or more. It is held as a dense constant. To learn it too,
-        pass a `network` that was built on an `nn.Parameter`.
-    y : (signals, m) array, or DataLoader, optional
-        Finite measurements, with or without noise. Give at least 40 signals, and better hundreds. A loader
-        gives batches of y or of (y, x), one for each step, and is read again whenever it ends.
-    x : (signals, n) array, or a stack of arrays of `shape`, optional
-        Examples of the signals, none negative. Together with y, they are the signals that y measures.
+    A : any A of `solve`
+        A matrix with 4 rows or more, or an operator, of any size and perhaps complex. It is held constant. To
+        learn a matrix too, pass a `network` that was built on an `nn.Parameter`.
+    y : array of signals, or DataLoader, optional
+        Finite measurements, with or without noise. Give at least 40 signals, and better hundreds. For a
+        `Convolution`, one long signal will do, or a list of signals of different sizes. A loader gives
+        batches of y or of (y, x), one for each step, and is read again whenever it ends.
+    x : array of signals, optional
+        Examples, none negative, each flat or in its own shape. Together with y, they are the signals that y
+        measures. Without y, they are measured with noise: see `snr_db`.
     shape : int, or one to three of them, optional
         Lays x out as a line, an image or a volume of n entries, so that the network can look at each entry's
-        neighbours. Without it, the network learns how often and how strongly each atom (column of A) occurs.
+        neighbours. Default: that of an operator. Without any, the network learns how often and how strongly
+        each atom (column of A) occurs, and which occur together.
     threshold : torch.nn.Module, optional
         A threshold of your own, as `unrolled.nn.LearnedThresholding` describes. A copy is trained, with Adam
         at a rate of 0.006, for as many steps as the shipped threshold of that `shape`.
     seed : int
         The same seed repeats the run.
     max_steps : int, optional
-        The number of steps. By default it follows from the size of A, for a minute or two on one core.
+        The number of steps. By default it follows from the size of A, for up to four minutes on one core. A
+        rehearsal on simulations or on the bare examples takes no more steps than this.
     progress : bool
         Show the training and the report on standard error. Otherwise only bad news appears, as a warning of
         the logger "unrolled".
     network : unrolled.nn.Network, optional
-        A network with parameters, in place of a new `LearnedThresholding`. A copy is moved to A and trained,
+        A network with parameters, in place of a new one. A copy is moved to A and trained,
         with Adam at a rate of 0.03. If its own A is a parameter, the copy's is learned too, and examples
         without y are measured anew at every step.
     objective : callable or str, optional
@@ -90,24 +95,29 @@ def fit(
     device : torch.device or str, optional
         Where to train, and to leave the network. Default: where `network` is, or else A. Devices other than
         the CPU are tested only in simulation.
+    loss : str, optional
+        The kind of noise, as in `solve`. Default: "l2", or that of `network`.
+    background : number, array, "constant" or "smooth", optional
+        As in `solve`. The network remembers it and the loss, and `solve` takes both as its defaults. A known
+        background that differs by signal must be given to `solve` again.
+    snr_db : float, optional
+        The noise to give examples that come without y, or inf for none. Default: from 20 to 50 dB, and for
+        some none.
 
     Returns
     -------
     Network
-        For `solve(A, y, method=network)` and `unrolled.nn.save`. By default it is a `LearnedThresholding`,
-        which serves any matrix with n columns, in any units.
+        For `solve(A, y, method=network)` and `unrolled.nn.save`. By default it is a `RecurrentThresholding`
+        where atoms overlap their neighbours, and otherwise a `LearnedThresholding`.
 
     Notes
     -----
     **Did it help?** A fifth of the signals, at most 100, are held back. On those the network is compared with
-    itself untrained and with plain `solve`: by the error in x if there are examples, and otherwise by how
-    well each predicts 4% of the measurements, which are hidden from it. Learning *helped* if the network
-    gains more than 1 dB on both, and a t-test puts the chance of luck below 1%. `network.metadata["report"]`
-    holds "helped" (None after Ctrl-C), a "summary" in words, and the figures.
-
-    **Limits.** If the entries of x are independent there is nothing to learn, and plain `solve` is better.
-    Measurements alone teach only what A sees somewhere, so give examples if A is a blur. `solve` never calls
-    a network's answer converged if it has more than m - 4 nonzeros and A is wide.
+    itself untrained, with an answer of zero, and with `solve` at its best: by the error in x if there are
+    examples, and otherwise by how well each predicts 4% of the measurements, which are hidden from it.
+    Learning *helped* if the network gains more than 1 dB on all three, and a t-test puts the chance of luck
+    below 1%. `network.metadata["report"]` holds "helped", a "summary" in words, and the figures. "helped" is
+    None after Ctrl-C, and where measurements alone cannot tell, as under a blur.
 
     Examples
     --------
@@ -135,7 +145,7 @@ def fit(
         torch.default_generator.manual_seed(seed)  # for a loader or a threshold that draws numbers
         task = given.task(A, shape, network, device, LOSSES[loss], kind, _as_snr(snr_db, y, loss))
         source = given.source(
-            task, budget.default_settings(pace_of(task, network), 1).validation_signals, seed
+            task, budget.default_settings(budget.pace_of(task, network), 1).validation_signals, seed
         )
         start = untrained(task, source, threshold) if network is None else _moved(network, task)
         trained = copy.deepcopy(start)
@@ -186,8 +196,8 @@ def _noise_model(network: Any, threshold: Any, loss: str | None, background: Any
         kind != getattr(network, "fitted_kind", None) or (isinstance(network, Estimator) and loss != own[0])
     ):
         raise InputError(
-            f"network was not built for {option('loss', loss)} and {option('background', kind)}. Build it with "
-            "those, or leave it out."
+            f"network was not built for {option('loss', loss)} and {option('background', kind)}. Build it "
+            "with those, or leave it out."
         )
     if (
         LOSSES[loss].is_for_counts
@@ -248,7 +258,7 @@ def _assessed(
         if (trial.errors(trial.answers(network)) - errors).mean() > _WORTH_A_SIZE_DB:
             network.threshold = tied
     facts = {"trained_on": source.trained_on, "is_simulated": isinstance(source, Simulation)}
-    return trial.assessment(network, before, **facts).report(notes)
+    return trial.assessment(network, before, **facts).report([*notes, *source.notes])
 
 
 def _for_any_signal(network: Network, task: Task, background: Any) -> Network:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from unrolled.nn.operators.base import flat_shape
 from unrolled.training.data import Batch
 
 EXAMPLES = option("examples", in_python="x")
-SHARE_HELD_BACK = 0.2
+SHARE_HELD_BACK, SAMPLE = 0.2, 1000
 
 
 @dataclass(frozen=True)
@@ -59,16 +59,26 @@ class GivenSignals:
         return torch.from_numpy(X.astype(dtype)), torch.from_numpy(self.Y.astype(dtype)), None
 
 
-class Source(Protocol):
-    """Signals to train on, with others that are held back. `trained_on` is how many there are to draw from."""
+class Source:
+    """Signals to train on, with others that are held back. `trained_on` is how many there are."""
 
     held_back: GivenSignals
     trained_on: int
 
-    def draw(self, rng: np.random.Generator, count: int) -> GivenSignals: ...
+    @property
+    def notes(self) -> list[str]:
+        """What the report should say of them."""
+        return []
+
+    def draw(self, rng: np.random.Generator, count: int) -> GivenSignals:
+        raise NotImplementedError
+
+    def sample(self) -> GivenSignals:
+        """Some hundreds of the signals to train on."""
+        return self.draw(np.random.default_rng(0), min(self.trained_on, SAMPLE))
 
 
-class Rows:
+class Rows(Source):
     """Signals of one size, of which some are held back whole."""
 
     def __init__(self, signals: GivenSignals, most_held_back: int, seed: int) -> None:
@@ -78,8 +88,11 @@ class Rows:
     def draw(self, rng: np.random.Generator, count: int) -> GivenSignals:
         return self.training[rng.integers(self.trained_on, size=count)]
 
+    def sample(self) -> GivenSignals:
+        return self.training[np.arange(min(self.trained_on, SAMPLE))]
 
-class Noisy:
+
+class Noisy(Source):
     """Examples with clean measurements, which get new noise each time that they are drawn."""
 
     def __init__(
@@ -91,6 +104,9 @@ class Noisy:
     def draw(self, rng: np.random.Generator, count: int) -> GivenSignals:
         signals = self.clean.draw(rng, count)
         return replace(signals, Y=self.noisy(signals.Y, rng))
+
+    def sample(self) -> GivenSignals:
+        return self.clean.sample()
 
 
 @dataclass(frozen=True)
@@ -167,6 +183,6 @@ def _check_finite(signals: Array, name: str) -> None:
     if len(rows := np.flatnonzero(~np.isfinite(signals).all(axis=1))):
         entry = np.flatnonzero(~np.isfinite(signals[rows[0]]))[0]
         raise InputError(
-            f"{name} holds NaN or Inf in {len(rows)} of its signals, first at entry {entry} of signal {rows[0]}, "
-            "but every entry must be finite. Leave those signals out, or cut them there."
+            f"{name} holds NaN or Inf in {len(rows)} of its signals, first at entry {entry} of signal "
+            f"{rows[0]}, but every entry must be finite. Leave those signals out, or cut them there."
         )

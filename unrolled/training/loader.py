@@ -7,13 +7,13 @@ import numpy as np
 from torch.utils.data import DataLoader
 
 from unrolled.core.errors import InputError
-from unrolled.training.given import GivenSignals, Rows, SignalReader
+from unrolled.training.given import GivenSignals, Rows, SignalReader, Source
 
 # So many signals are read for each one that is held back.
 _SAMPLED_PER_HELD_BACK = 5
 
 
-class Loaded:
+class Loaded(Source):
     """Training on the loader's own batches, over and over, without the signals that are held back.
 
     Those come from its first batches. A loader may shuffle, so later they are known by their values: by x,
@@ -39,6 +39,9 @@ class Loaded:
     def draw(self, rng: np.random.Generator, count: int) -> GivenSignals:
         """The loader's next batch, whatever is asked for."""
         return next(self._batches)
+
+    def sample(self) -> GivenSignals:
+        return self.first.sample()
 
     def close(self) -> None:
         self._batches.close()  # which ends the loader's workers

@@ -31,6 +31,8 @@ class ScheduleLearner(LightningModule):
         If A is learned from examples, the one that measured the batch. The present one measures it again.
     """
 
+    first_matrix: Any
+
     def __init__(
         self,
         network: Network,

@@ -60,7 +60,7 @@ class ThresholdObjective(_BySignal):
         self, network: Any, x: Tensor, y: Tensor, k: Any, generator: torch.Generator, depth: int | None = None
     ) -> Tensor:
         if self.supervised:
-            units = _units(network)
+            units = threshold_units(network)
             estimates = network.training_estimates(y, None, depth, generator)
             squares = relative_squares(estimates * units, x * units, y)
         else:
@@ -69,14 +69,14 @@ class ThresholdObjective(_BySignal):
         return 10 * torch.log10(squares + _FLOOR)
 
 
-def _units(network: Any) -> Any:
+def threshold_units(network: Any) -> Any:
     """The threshold's own, or the few weakest columns would make up the whole error."""
     return network._frame().column_norms if network.unit_columns else 1
 
 
 @dataclass(frozen=True)
 class DenoisingObjective(_BySignal):
-    """The threshold alone, on patches of x in white noise. A step costs far less than one through the layers."""
+    """The threshold alone, on patches of x in white noise. That costs far less than the layers."""
 
     shape: Shape = ()
 

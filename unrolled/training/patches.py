@@ -12,7 +12,7 @@ from unrolled.core.arrays import Array
 from unrolled.core.errors import InputError
 from unrolled.core.layout import Shape
 from unrolled.nn.operators.convolution import Convolved
-from unrolled.training.given import SHARE_HELD_BACK, GivenSignals
+from unrolled.training.given import SHARE_HELD_BACK, GivenSignals, Source
 
 # By the number of axes: the sides of a patch in widths of an atom, and their least and most measurements.
 _SIDES = {1: (12, 256, 8192), 2: (3.4, 24, 96), 3: (2.5, 12, 32)}
@@ -46,14 +46,15 @@ def patch_sides(matrix: Convolved, grids: Sequence[Shape]) -> Shape:
     kernel = np.ceil(np.divide(matrix.instrument.kernel.shape, matrix.upsample))
     if (usual < kernel).any():
         raise InputError(
-            f"The kernel covers {tuple(map(int, kernel))} measurements, which is more than a signal of y has: "
-            f"that is {tuple(map(int, usual))}. Crop the kernel, or move the axes that it blurs to the end of y."
+            f"The kernel covers {tuple(map(int, kernel))} measurements, which is more than a signal of y "
+            f"has: that is {tuple(map(int, usual))}. Crop the kernel, or move the axes that it blurs to the "
+            "end of y."
         )
     return tuple(np.maximum(sides, kernel).astype(int).tolist())
 
 
-class Patches:
-    """Random patches to train on, and fixed ones that training never sees. Signals too small for one are left out."""
+class Patches(Source):
+    """Random patches to train on, and fixed ones to hold back. Signals too small for one are left out."""
 
     def __init__(self, recordings: Sequence[Recording], sides: Shape, most_held_back: int, seed: int) -> None:
         self.sides, rng = sides, np.random.default_rng(seed)
@@ -84,6 +85,23 @@ class Patches:
         patches = [each.cut(corner, self.sides) for each, corner in places]
         X = [each.x.ravel() for each in patches if each.x is not None]
         return GivenSignals(np.array([each.y.ravel() for each in patches]), np.array(X) if X else None)
+
+
+class Varied(Source):
+    """Pairs that are harder to learn by heart: some get more noise, and some have part of another added."""
+
+    def __init__(self, pairs: Patches) -> None:
+        self.pairs, self.held_back, self.trained_on = pairs, pairs.held_back, pairs.trained_on
+
+    def draw(self, rng: np.random.Generator, count: int) -> GivenSignals:
+        first, second = self.pairs.draw(rng, count), self.pairs.draw(rng, count)
+        assert first.X is not None and second.X is not None
+        share, more_noise = (rng.uniform(-1, 1, (count, 1)).clip(min=0) for _ in range(2))
+        Y = first.Y + share * second.Y
+        roughness = np.median(np.abs(np.diff(Y)), axis=1, keepdims=True)
+        return GivenSignals(
+            Y + 1.5 * more_noise * roughness * rng.standard_normal(Y.shape), first.X + share * second.X
+        )
 
 
 def _split(

@@ -20,7 +20,7 @@ from unrolled.nn.networks.recurrent_threshold import RecurrentThresholding
 from unrolled.nn.operators.convolution import Convolved
 from unrolled.nn.scene import Scene
 from unrolled.operators import Convolution
-from unrolled.training.given import GivenSignals
+from unrolled.training.given import GivenSignals, Source
 from unrolled.training.task import Task
 
 _MEASUREMENTS_A_SUMMARY, _SUMMARIES_OF_Y = 6000, 40
@@ -41,24 +41,37 @@ class World(NamedTuple):
     gap: float  # how far off, in widths of an atom
     stretch: float  # of the true kernel against the given one
     rise: float  # the deviation of a further blur of it, in widths of an atom
+    power: float  # to which the instrument raises a bright signal, as fluorescent indicators do
     drift: float  # the deviation of the background, in those of the noise
     drift_length: float  # as a share of a patch
     level: float  # of a background of counts that is not known
 
     @classmethod
     def of(cls, shares: Array) -> "World":
-        def between(place: int, least: float, most: float) -> float:
-            return least * (most / least) ** shares[place]
-
-        off = 2 * shares[5] - 1  # most kernels are nearly right
+        own = cls(*shares)
+        off = 2 * own.stretch - 1
+        # The plain case is likeliest: even sources, no bursts, the given kernel and a linear response.
         return cls(
-            between(0, 5e-4, 0.3), between(1, 1, 3000), shares[2] ** 2, 6 * shares[3] ** 4, between(4, 0.02, 1),
-            2.5 ** (off * abs(off)), 0.2 * shares[6] ** 3, between(7, 0.03, 10), between(8, 0.03, 1), between(9, 0.1, 1e4),
-        )  # fmt: skip
+            density=_between(5e-4, 0.3, own.density),
+            brightness=_between(1, 3000, own.brightness),
+            spread=own.spread**2,
+            followers=6 * own.followers**4,
+            gap=_between(0.02, 1, own.gap),
+            stretch=2.5 ** (off * abs(off)),
+            rise=0.2 * own.rise**3,
+            power=max(2.5 * own.power - 0.25, 1),
+            drift=_between(0.03, 10, own.drift),
+            drift_length=_between(0.03, 1, own.drift_length),
+            level=_between(0.1, 1e4, own.level),
+        )
 
 
-class Simulation:
-    """A `Source` of pairs. `draw_alike(rng, count)` gives patches of one of the user's signals."""
+def _between(least: float, most: float, share: float) -> float:
+    return least * (most / least) ** share
+
+
+class Simulation(Source):
+    """Pairs. `draw_alike(rng, count)` gives patches of one of the user's signals."""
 
     def __init__(
         self,
@@ -66,11 +79,13 @@ class Simulation:
         network: RecurrentThresholding,
         draw_alike: Callable[[Any, int], GivenSignals],
         trials: int,
+        held_back: int,
         seed: int,
     ) -> None:
         self.task, self.network, rng = task, network, np.random.default_rng(seed)
         self.norm, self.trained_on = math.sqrt(task.matrix.spectrum.column_energy), 10**6
         self.widths = np.array(network._grid().widths) * network._grid().upsample
+        self.peak = np.abs(task.measured(np.eye(1, task.matrix.shape[1], task.matrix.shape[1] // 2))).max()
         count = math.ceil(_MEASUREMENTS_A_SUMMARY / task.matrix.shape[0])
         wanted = np.array([self._summary(draw_alike(rng, count).Y) for _ in range(_SUMMARIES_OF_Y)])
         self.worlds, found = rng.random((0, len(World._fields))), wanted[:0]
@@ -84,11 +99,7 @@ class Simulation:
             kept = closest[:, : math.ceil(_KEPT_SHARE * size / _SUMMARIES_OF_Y) + 1].ravel()
             self.parents, distinct = worlds[kept], np.unique(kept)
             self.worlds, found = worlds[distinct], found[distinct]
-        self.held_back = GivenSignals(np.zeros((0, 0)), None)
-
-    def hold_back(self, count: int, seed: int) -> "Simulation":
-        self.held_back = self.draw(np.random.default_rng([seed, 1]), count)
-        return self
+        self.held_back = self.draw(rng, held_back)
 
     def draw(self, rng: np.random.Generator, count: int) -> GivenSignals:
         """Each patch has a world of its own. But for counts, all are scaled to weigh about the same."""
@@ -100,8 +111,25 @@ class Simulation:
                 for each in worlds
             ]
         )
-        sizes = 1 if self.task.loss.is_for_counts else sizes
+        sizes = np.ones(1) if self.task.loss.is_for_counts else sizes
         return GivenSignals(*(np.vstack([getattr(each, name) for each in parts]) / sizes for name in "YX"))
+
+    @property
+    def notes(self) -> list[str]:
+        usual = World(*np.median([World.of(each) for each in self.parents], axis=0))
+        found = (
+            f"The simulations have {usual.density:.2g} sources a measurement, of {usual.brightness:.2g} "
+            "times the noise"
+        )
+        if isinstance(self.task.matrix, Convolved):
+            found += f", under a kernel {usual.stretch:.2f} times as wide as the given one"
+        if usual.power == 1 or self.task.loss.is_for_counts:
+            return [f"{found}."]
+        return [
+            f"{found}.",
+            f"y seems to grow as A x to the power {usual.power:.1f}. The network undoes that, so A x will "
+            "not match y.",
+        ]
 
     def _near(self, rng: np.random.Generator, count: int, move: float) -> Array:
         parents = self.parents[rng.integers(len(self.parents), size=count)]
@@ -125,6 +153,8 @@ class Simulation:
         else:
             X = amplitude * self._sources(world, count, np.array(task.shape), 1, rng).reshape(count, -1)
             Y = task.measured(X)
+        if world.power > 1 and not task.loss.is_for_counts:
+            Y = Y * (0.5 + np.abs(Y) / (2 * amplitude * self.peak)) ** (world.power - 1)
         drift = world.drift * noise * np.array([task.drift(rng, world.drift_length) for _ in Y])
         return GivenSignals(task.with_noise(Y + level + drift, 1.0, rng), X)
 
@@ -164,7 +194,7 @@ class Simulation:
 
     @torch.no_grad()
     def _summary(self, Y: Array) -> Array:
-        """In units of the noise: quantiles of y and of its Newton directions, and how it varies with distance."""
+        """In units of the noise: quantiles of y and its Newton directions, and how y varies by distance."""
         scene = Scene(self.network, self.network._measured(self.task.matrix.signals(Y)))
         y = scene.residual(0 * scene.y, scene.level)
         views = torch.cat([scene.directions(y, y.new_tensor(_EPS))[1], scene.grid.shown(y)], dim=1)
@@ -176,6 +206,15 @@ class Simulation:
             if 2 * lag <= lines.shape[1]
         ]
         drift = (scene.level - scene.level.mean(dim=-1, keepdim=True)).square().mean().sqrt()
-        logs = [*sizes, drift + 0.1, *[scene.noise.mean().to(drift)] * self.task.loss.is_for_counts]
-        logs = (torch.stack(logs) + 1e-3).log().cpu().numpy()
+        jumps, heights = (views[:, i].flatten().relu() for i in (1, -1))
+        piled = [
+            ((jumps**2 * heights.roll(lag)).sum() / (jumps**3).sum().clamp(min=1e-6)) for lag in (2, 4, 8)
+        ]
+        figures = [
+            *sizes,
+            *piled,
+            drift + 0.1,
+            *[scene.noise.mean().to(drift)] * self.task.loss.is_for_counts,
+        ]
+        logs = (torch.stack(figures) + 1e-3).log().cpu().numpy()
         return np.concatenate([np.arcsinh(quantiles).ravel(), logs, 4 * np.diff(logs[: len(sizes)])])

@@ -106,7 +106,8 @@ class Given:
         if task.snr_db is None and not task.loss.is_for_counts:
             low, high = SNR_RANGE_DB
             self.notes.append(
-                f"The examples were given noise from {low:g} to {high:g} dB, or none. If you know yours, pass snr_db."
+                f"The examples were given noise from {low:g} to {high:g} dB, or none. If you know yours, "
+                "pass snr_db."
             )
         return Noisy(source, task.noisy, seed)
 
@@ -131,7 +132,8 @@ class Given:
 
     def _recordings(self, task: Task) -> list[Recording]:
         """In A's units, and but for counts each of about the same size, so that all weigh the same."""
-        matrix, recordings, gains = Convolved(task.A), [], []
+        matrix, gains = Convolved(task.A), []
+        recordings: list[Any] = []
         for grid, y, x in self._parts(task.A):
             sized = replace(task, matrix=matrix.on_grid(grid), shape=None)
             signals = self._reader(sized).read(y, x)
@@ -148,7 +150,8 @@ class Given:
         if len(found) and np.median(np.abs(np.log(found))) > _SAME_UNITS:
             usual = float(np.median(found))
             self.notes.append(
-                f"y holds about {usual:.3g} times A x for the given x. The network answers in A's units, in which y = A x."
+                f"y holds about {usual:.3g} times A x for the given x. The network answers in A's units, in "
+                "which y = A x."
             )
             recordings = [
                 Recording(y, x * (gain if usual / 5 < gain < 5 * usual else usual))
@@ -165,7 +168,7 @@ class Given:
         ]
 
 
-def _as_list(signals: Any, axes: int) -> list[np.ndarray]:
+def _as_list(signals: Any, axes: int) -> list[Any]:
     if signals is None:
         return []
     is_list = isinstance(signals, list | tuple) and len(signals) and np.ndim(signals[0]) >= axes

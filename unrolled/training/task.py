@@ -80,7 +80,7 @@ class Task:
         )
 
     def drift(self, rng: np.random.Generator, length: float) -> Array:
-        """A flat y of deviation one that varies over this share of its axes, or is level if the background is."""
+        """A flat y of deviation one that varies over this share of its axes. Zero unless it is "smooth"."""
         layout = self.matrix.layout
         if self.background != "smooth":
             return np.zeros(self.matrix.shape[0])

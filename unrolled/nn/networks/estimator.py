@@ -67,8 +67,8 @@ class Estimator(Network):
 
     @property
     def needs_given_problem(self) -> bool:
-        """Whether it must see A and y as they are, and not as the least-squares problem that `solve` makes."""
-        return self.loss != "l2"
+        """Whether it must see A and y as they are, and not in the standard form of `solve`."""
+        return self.loss != "l2" or self.fitted_kind is not None
 
     def stored_arguments(self) -> dict[str, Any]:
         is_array = isinstance(self.background, np.ndarray)
@@ -94,8 +94,8 @@ class Estimator(Network):
             known = np.broadcast_to(self.background, shape)
         except ValueError:
             raise InputError(
-                f"This network remembers a background of shape {np.shape(self.background)}, but a signal of y "
-                f"has shape {shape}. Give solve the background of these signals."
+                f"This network remembers a background of shape {np.shape(self.background)}, but a signal of "
+                f"y has shape {shape}. Give solve the background of these signals."
             ) from None
         return Measured(y, self.matrix.signals(known).expand_as(y))
 

@@ -394,7 +394,7 @@ def _shape_like(shape: tuple[int, ...], matrix: TorchOperator) -> tuple[int, ...
     scaled = tuple(round(factor * length) if length > 1 else 1 for length in shape)
     if math.prod(scaled) != n:
         raise InputError(
-            f"A has {n} columns, but the threshold was made for {math.prod(shape)}, and no x of that size has "
-            f"the proportions of {shape}. Give A as unrolled.operators.Linear, with the shape of x."
+            f"A has {n} columns, but the threshold was made for {math.prod(shape)}, and no x of that size "
+            f"has the proportions of {shape}. Give A as unrolled.operators.Linear, with the shape of x."
         )
     return scaled

@@ -19,6 +19,7 @@ from unrolled.nn.scene import Scene, compressed
 from unrolled.nn.thresholds.neighbours import as_shape
 from unrolled.nn.thresholds.stack import build_stack, run_stack
 
+RECURRENT_DEPTH = 5
 # The two eps are shares of the mean of A A'. The first gives the step, and the threshold sees both.
 _LOGS = {"stepsize": 0.0, "eps": math.log(0.1), "coarse_eps": 0.0}
 # By the number of axes.
@@ -30,7 +31,7 @@ _FAINT = 0.05  # an entry below so many deviations of the noise is returned as z
 
 @register
 class RecurrentThresholding(Estimator):
-    """A network for a blur, an echo or a decay. `unrolled.fit` trains one where atoms overlap their neighbours.
+    """A network for a blur, an echo or a decay. `unrolled.fit` trains one.
 
     Each layer takes the step of `NDRT`, and a few convolutions f, which all layers share, then correct it. As
     in the recurrent inference machines of Putzky and Welling (2017), f keeps a memory h. From x = 0:
@@ -81,7 +82,7 @@ class RecurrentThresholding(Estimator):
         k: int | None = None,
         *,
         shape: Any = None,
-        depth: int = 5,
+        depth: int = RECURRENT_DEPTH,
         channels: int = 32,
         loss: str = "l2",
         background: Any = None,
@@ -96,7 +97,7 @@ class RecurrentThresholding(Estimator):
         axes, (parts, phases), memory = len(grid.grid), grid.channels, channels // 2
         lifts = parts if self.fitted_kind and self.shape is None else 0
         self._outputs_split = [phases, phases, lifts, memory]
-        self.convolutions = build_stack(
+        self.convolutions: Any = build_stack(
             [phases + 2 + 2 * parts + memory, *[channels] * 3, sum(self._outputs_split)],
             [*[_KERNELS[axes]] * 3, (1,) * len(_KERNELS[axes])],
             [*_DILATIONS[axes], 1],
@@ -104,7 +105,7 @@ class RecurrentThresholding(Estimator):
         for _ in range(self.depth):
             layer = LayerConstants(_LOGS, self.convolutions[0].bias, _LOGS)
             add_value(
-                layer, "cue", torch.zeros(memory, *[1] * axes), layer.log_eps, True
+                layer, "cue", torch.zeros(memory, *[1] * axes), layer.value("eps"), True
             )  # which layer it is
             self.layers.append(layer)
         self.requires_grad_(as_flag(learnable, "learnable"))
@@ -125,8 +126,8 @@ class RecurrentThresholding(Estimator):
         bound = type(self)(A, self.k, **self.arguments)
         if bound._kind() != self._kind():
             raise InputError(
-                f"This network learned on {self._kind()}, but A is {bound._kind()}. Pass the A that it learned "
-                "on, or fit another network."
+                f"This network learned on {self._kind()}, but A is {bound._kind()}. Pass the A that it "
+                "learned on, or fit another network."
             )
         bound.convolutions.load_state_dict(self.convolutions.state_dict())
         bound.layers.load_state_dict(self.layers.state_dict())
@@ -139,7 +140,10 @@ class RecurrentThresholding(Estimator):
         if self.shape is not None:
             return f"a matrix for an x of {axes} axes"
         kernel = "complex" if self.matrix.layout.is_complex else "real"
-        return f"a Convolution with a {kernel} kernel of {axes} axes and {option('upsample', self.matrix.upsample)}"
+        return (
+            f"a Convolution with a {kernel} kernel of {axes} axes and "
+            f"{option('upsample', self.matrix.upsample)}"
+        )
 
     def _grid(self) -> Any:
         return self.matrix if self.shape is None else OnGrid(self.matrix, self.shape)

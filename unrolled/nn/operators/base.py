@@ -65,6 +65,11 @@ class TorchOperator(nn.Module):
         """(A'A + eps I)^-1 A' applied to each row."""
         raise NotImplementedError
 
+    @property
+    def column_energies(self) -> Tensor:
+        """The squared norm of each column."""
+        raise NotImplementedError
+
     def as_matrix(self) -> Matrix:
         """The same A as SciPy takes it, in float64."""
         raise NotImplementedError

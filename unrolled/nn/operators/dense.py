@@ -95,7 +95,6 @@ class SharedMatrix(TorchOperator):
 
     @property
     def column_energies(self) -> Tensor:
-        """The squared norm of each column."""
         return self.A.square().sum(dim=0)
 
     @property

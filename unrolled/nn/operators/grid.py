@@ -11,7 +11,7 @@ from unrolled.nn.operators.lanczos import lanczos, roughly_solved
 
 
 class OnGrid:
-    """y need not lie on that grid, so it is shown there by the adjoint. The methods are those of `Convolved`."""
+    """y need not lie on that grid, so the adjoint shows it there. The methods are those of `Convolved`."""
 
     channels, upsample = (1, 1), 1
 
@@ -26,7 +26,7 @@ class OnGrid:
 
     @property
     def is_local(self) -> bool:
-        """Whether an atom overlaps only those within a quarter of the grid, as in a blur but no projection."""
+        """Whether an atom overlaps only those within a quarter of the grid, as in a blur."""
         overlaps = self._overlaps()
         near = overlaps[tuple(slice(size // 4, size - size // 4) for size in self.grid)]
         return bool(near.sum() > 0.95 * overlaps.sum())

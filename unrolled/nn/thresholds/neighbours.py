@@ -73,7 +73,7 @@ class NeighbourThreshold(AtomThreshold):
         return tuple(length for length in self.shape if length > 1) or (1,)
 
     def on_shape(self, shape: tuple[int, ...]) -> "NeighbourThreshold":
-        """The threshold for another size, with the very same weights, but for any that are tied to positions."""
+        """The threshold for another size. It shares all weights but those that are tied to positions."""
         other = copy.copy(self)
         other.shape = shape
         if len(other.axes) != len(self.axes):
