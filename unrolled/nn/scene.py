@@ -29,7 +29,7 @@ class Scene:
     """
 
     def __init__(self, network: Any, measured: Measured) -> None:
-        self.grid, self.loss, kind = network._grid(), LOSSES[network.loss], network.fitted_kind
+        self.grid, self.loss, kind = network._grid(), LOSSES[network.loss], network._fitted_kind
         y, known = measured.y, 0 * measured.y if measured.known is None else measured.known
         self.floor = Floor(kind, self.grid.widths) if kind and network.shape is None else None
         self.atoms = smooth_atoms(network.matrix, kind) if kind and network.shape is not None else None

@@ -25,9 +25,9 @@ def moved_to(network: Network, A: Any, y_shape: Shape | None, background: str | 
     """An estimator on the caller's A, in that A's shapes. Other networks go straight to the standard form."""
     if not isinstance(network, Estimator):
         return network
-    if network.needs_given_problem and background != network.fitted_kind:
+    if network._needs_given_problem and background != network._fitted_kind:
         raise InputError(
-            f"This network learned with {option('background', network.fitted_kind or 'none fitted')}, so it "
+            f"This network learned with {option('background', network._fitted_kind or 'none fitted')}, so it "
             "cannot be used with "
             f"{'a known one' if background is None else option('background', background)}. Leave out "
             f"{option('background')}, or fit another network."
@@ -36,7 +36,7 @@ def moved_to(network: Network, A: Any, y_shape: Shape | None, background: str | 
     moved = network.bind(
         as_torch_operator(A.detach() if torch.is_tensor(A) else A, y).to(network.matrix.like)
     )
-    moved.limits = trusted_limits(moved.metadata, moved.matrix)
+    moved._limits = trusted_limits(moved.metadata, moved.matrix)
     return moved.eval()
 
 

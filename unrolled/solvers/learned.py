@@ -43,7 +43,7 @@ class Learned(MethodStage):
             matrix = Products(own if problem.scale == 1 else own * problem.scale, layout)
         bound: Any = network.bind(matrix.to(like)).eval()
         if isinstance(network, Estimator):  # the standard form has no background
-            bound.background, bound.limits = None, network.limits
+            bound.background, bound._limits = None, network._limits
         self.network, self.name, self.depth = bound, f"{network.name} network", depth_of(network, max_iter)
 
     def run(self, batch: Batch) -> Fit:
@@ -100,6 +100,6 @@ def depth_of(network: Network, max_iter: int | None) -> int:
 
 
 def is_trusted(network: Any, estimate: Estimate) -> Array:
-    if estimate.doubts is None or network.limits is None:
+    if estimate.doubts is None or network._limits is None:
         return np.zeros(len(estimate.x), bool)
-    return (estimate.doubts.cpu().numpy() <= network.limits).all(axis=1)
+    return (estimate.doubts.cpu().numpy() <= network._limits).all(axis=1)

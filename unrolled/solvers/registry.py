@@ -70,7 +70,7 @@ class Choice:
     @property
     def needs_given_problem(self) -> bool:
         """Whether it is a network that deals with the loss, the weights and the background itself."""
-        return getattr(self.network, "needs_given_problem", False)
+        return getattr(self.network, "_needs_given_problem", False)
 
     def moved_to(self, A: Any, y_shape: Shape | None, background: str | None) -> "Choice":
         if self.network is None:

@@ -36,7 +36,7 @@ _DENOISING_SHARE, _SIMULATION_SHARE = (
 )  # of the time, where a lesson on the signals themselves follows
 _RATE_AFTER_REHEARSAL = 0.4  # as a share of the usual one
 _STEPS_A_PATCH, _FEWEST_STEPS, _PATCHES_A_STEP = 6, 200, 16  # a few recordings are soon known by heart
-_ENTRIES_A_PATCH, _TRIALS = 1024, 2400
+_ENTRIES_A_PATCH, _TRIALS = 1024, 1800
 
 
 class Lesson(Streams):
@@ -97,7 +97,7 @@ class Course:
         assert X is not None
         X = X[X.any(axis=1)] * as_real(threshold_units(self.network), "units")
         X = (X / norms(X)[:, None] * math.sqrt(X.shape[1])).astype(np.float32).reshape(-1, *threshold.shape)
-        side = math.inf if threshold.by_position else round(_ENTRIES_A_PATCH ** (1 / len(threshold.axes)))
+        side = math.inf if threshold.by_position else round(_ENTRIES_A_PATCH ** (1 / len(threshold._axes)))
         sides = tuple(int(min(size, side)) for size in threshold.shape)
         pace = budget.denoising(sides)
         steps = math.ceil(effort * budget.default_settings(pace, _DENOISING_SHARE).max_steps)

@@ -193,7 +193,7 @@ def _noise_model(network: Any, threshold: Any, loss: str | None, background: Any
     )
     kind = background if isinstance(background, str) else None
     if network is not None and (
-        kind != getattr(network, "fitted_kind", None) or (isinstance(network, Estimator) and loss != own[0])
+        kind != getattr(network, "_fitted_kind", None) or (isinstance(network, Estimator) and loss != own[0])
     ):
         raise InputError(
             f"network was not built for {option('loss', loss)} and {option('background', kind)}. Build it "
@@ -254,7 +254,7 @@ def _assessed(
     tied = getattr(network, "threshold", None)
     if is_ours and isinstance(tied, NeighbourThreshold) and tied.by_position:
         errors = trial.errors(trial.answers(network))
-        network.threshold = tied.on_shape(tied.shape)
+        network.threshold = tied._on_shape(tied.shape)
         if (trial.errors(trial.answers(network)) - errors).mean() > _WORTH_A_SIZE_DB:
             network.threshold = tied
     facts = {"trained_on": source.trained_on, "is_simulated": isinstance(source, Simulation)}

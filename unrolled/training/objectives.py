@@ -84,7 +84,7 @@ class DenoisingObjective(_BySignal):
         self, network: Any, x: Tensor, y: Tensor, k: Any, generator: torch.Generator, depth: int | None = None
     ) -> Tensor:
         threshold = network.threshold
-        threshold = threshold if threshold.shape == self.shape else threshold.on_shape(self.shape)
+        threshold = threshold if threshold.shape == self.shape else threshold._on_shape(self.shape)
         x, (least, largest) = x.to(threshold.shared), _SIGMAS
         sigma = least * (largest / least) ** torch.rand(len(x), 1, generator=generator).to(x)
         estimate = threshold(x + sigma * torch.randn(x.shape, generator=generator).to(x), sigma.expand_as(x))[

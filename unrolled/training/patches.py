@@ -126,9 +126,12 @@ def _split(
 
 
 def gain_of(recording: Recording, clean: Array, widths: list[int]) -> float:
-    """The multiple of the clean measurements that y holds, judged on what a background cannot imitate."""
-    y, clean = (
-        each - ndimage.uniform_filter(each, [1, *(4 * width for width in widths)])
-        for each in (recording.y, clean)
+    """The multiple of the clean measurements that y holds, in a band that delays and drifts miss."""
+
+    def band(planes: Array) -> Array:
+        narrow, wide = (ndimage.uniform_filter(planes, [1, *np.multiply(each, widths)]) for each in (1, 6))
+        return narrow - wide
+
+    return (
+        float(np.vdot(band(recording.y), band(clean)) / np.sum(band(clean) ** 2)) if clean.any() else math.nan
     )
-    return float(np.vdot(y, clean) / np.vdot(clean, clean)) if clean.any() else math.nan

@@ -137,7 +137,7 @@ class Given:
         for grid, y, x in self._parts(task.A):
             sized = replace(task, matrix=matrix.on_grid(grid), shape=None)
             signals = self._reader(sized).read(y, x)
-            for row, own in enumerate(signals.Y.reshape(len(signals), -1, *grid)):
+            for row, own in enumerate(signals.Y.reshape(-1, matrix.channels[0], *grid)):
                 example = None if signals.X is None else signals.X[row]
                 recordings.append(
                     Recording(own, None if example is None else example.reshape(sized.matrix.layout.x_shape))

@@ -39,7 +39,7 @@ class Estimator(Network):
     """A network that learns what the signals look like. A subclass yields an `Estimate` for each layer."""
 
     needs_entries = False
-    limits: Any = None  # on the doubts of an estimate that `solve` trusts
+    _limits: Any = None  # on the doubts of an estimate that `solve` trusts
 
     def __init__(
         self, A: Any, k: int | None, depth: int, loss: str, background: Any, **arguments: Any
@@ -61,14 +61,14 @@ class Estimator(Network):
         self.arguments = others if value is None else others | {"background": value}
 
     @property
-    def fitted_kind(self) -> str | None:
+    def _fitted_kind(self) -> str | None:
         """That of the background, if the network fits one."""
         return self.background if isinstance(self.background, str) else None
 
     @property
-    def needs_given_problem(self) -> bool:
+    def _needs_given_problem(self) -> bool:
         """Whether it must see A and y as they are, and not in the standard form of `solve`."""
-        return self.loss != "l2" or self.fitted_kind is not None
+        return self.loss != "l2" or self._fitted_kind is not None
 
     def stored_arguments(self) -> dict[str, Any]:
         is_array = isinstance(self.background, np.ndarray)
@@ -87,7 +87,7 @@ class Estimator(Network):
 
     def _measured(self, y: Tensor) -> Measured:
         """Rows of y with the background that the network remembers."""
-        if self.background is None or self.fitted_kind:
+        if self.background is None or self._fitted_kind:
             return Measured(y)
         shape = self.matrix.layout.y_shape
         try:

@@ -211,8 +211,8 @@ class LearnedThresholding(Estimator):
     def _frame(self, has_weights: bool = False) -> Frame:
         dtype, matrix = self._unrolled(1)[0].log_noise.dtype, self.matrix
         check_full_precision(self, dtype, matrix.like.dtype)
-        if has_weights or self.fitted_kind or self.loss != "l2" or not matrix.is_dense:
-            return KrylovFrame(matrix, dtype, LOSSES[self.loss], self.fitted_kind)
+        if has_weights or self._fitted_kind or self.loss != "l2" or not matrix.is_dense:
+            return KrylovFrame(matrix, dtype, LOSSES[self.loss], self._fitted_kind)
         frame = matrix.derived(NewtonFrame, dtype)
         return frame.following(self.A, matrix.derived(unit_factors)) if matrix.is_watched else frame
 
@@ -379,7 +379,7 @@ def _as_threshold(threshold: Any, shape: Any, matrix: TorchOperator) -> nn.Modul
         raise InputError(f"{option('shape')} chooses a threshold, but one was given too. Leave one out.")
     module = threshold if isinstance(threshold, nn.Module) else build_threshold(threshold)
     if isinstance(module, NeighbourThreshold) and not module.by_position:
-        return module.on_shape(_shape_like(module.shape, matrix))
+        return module._on_shape(_shape_like(module.shape, matrix))
     if isinstance(module, AtomThreshold) and module.n != n:
         raise InputError(f"A has {n} columns, but the threshold was made for {module.n}. They must agree.")
     return module

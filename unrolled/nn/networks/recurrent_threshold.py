@@ -74,7 +74,7 @@ class RecurrentThresholding(Estimator):
 
     name = "recurrent_threshold"
     citation = "after Putzky and Welling (2017)"
-    needs_given_problem = True
+    _needs_given_problem = True
 
     def __init__(
         self,
@@ -95,7 +95,7 @@ class RecurrentThresholding(Estimator):
             self.shape = as_shape(matrix.layout.x_shape if shape is None else shape, matrix.shape[1])
         grid = self._grid()
         axes, (parts, phases), memory = len(grid.grid), grid.channels, channels // 2
-        lifts = parts if self.fitted_kind and self.shape is None else 0
+        lifts = parts if self._fitted_kind and self.shape is None else 0
         self._outputs_split = [phases, phases, lifts, memory]
         self.convolutions: Any = build_stack(
             [phases + 2 + 2 * parts + memory, *[channels] * 3, sum(self._outputs_split)],

@@ -64,19 +64,19 @@ class NeighbourThreshold(AtomThreshold):
         shape, self.by_position = as_shape(shape), as_flag(by_position, "by_position")
         super().__init__(math.prod(shape) if self.by_position else 1)
         self.shape, self.channels = shape, as_count(channels, "channels", minimum=1)
-        widths = [3 + len(self.axes), *[self.channels] * (len(_DILATIONS) - 1), 3]
-        self.convolutions = build_stack(widths, [_KERNELS[len(self.axes)]] * len(_DILATIONS), _DILATIONS)
+        widths = [3 + len(self._axes), *[self.channels] * (len(_DILATIONS) - 1), 3]
+        self.convolutions = build_stack(widths, [_KERNELS[len(self._axes)]] * len(_DILATIONS), _DILATIONS)
 
     @property
-    def axes(self) -> tuple[int, ...]:
+    def _axes(self) -> tuple[int, ...]:
         """The lengths of those that it looks along."""
         return tuple(length for length in self.shape if length > 1) or (1,)
 
-    def on_shape(self, shape: tuple[int, ...]) -> "NeighbourThreshold":
+    def _on_shape(self, shape: tuple[int, ...]) -> "NeighbourThreshold":
         """The threshold for another size. It shares all weights but those that are tied to positions."""
         other = copy.copy(self)
         other.shape = shape
-        if len(other.axes) != len(self.axes):
+        if len(other._axes) != len(self._axes):
             raise InputError(
                 f"This network learned from x of shape {self.shape}, so it cannot serve {shape}."
             )
@@ -101,7 +101,7 @@ class NeighbourThreshold(AtomThreshold):
 
     def _features(self, u: Tensor, sigma: Tensor, trust: Tensor) -> Tensor:
         """Each entry beside the noise, its value, the noise, and its jump along each axis."""
-        u, sigma, trust = (each.reshape(u.shape[0], *self.axes) for each in (u, sigma.expand_as(u), trust))
+        u, sigma, trust = (each.reshape(u.shape[0], *self._axes) for each in (u, sigma.expand_as(u), trust))
         features = [(u / sigma).abs().log1p() * u.sign(), u * trust / 2, sigma.log() / 2]
         for axis in range(1, u.ndim):
             jump = u.diff(dim=axis, prepend=u.narrow(axis, 0, 1)) / sigma
