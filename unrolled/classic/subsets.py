@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
-from unrolled.classic.enumeration import Enumeration, is_enumerable
+from unrolled.classic.enumeration import DEPENDENT, Enumeration, is_enumerable
 from unrolled.classic.loop import Iterates, Judge, Loop
 from unrolled.classic.pursuit import exact_nnls, pursuit_step
 from unrolled.core.arrays import Array, nonzero, norms
@@ -19,6 +20,8 @@ _CLOSE_FIT = 1.5
 # A long walk seldom lowers a short one's score by this much, with an atom fewer and with one more.
 _NEAR_MISS = {-1: 16, 1: 6}
 _A_GAIN = 1 - 1e-9
+# A difference of squares cannot tell a smaller squared distance from zero.
+_NEAREST = 1e-13
 _MULTIPLICATIONS_A_WALK = 5e7
 # An atom that left stays out for this many steps.
 TENURE = 24
@@ -137,57 +140,104 @@ class SubsetSearch:
 
     def eliminate(self, support: Array) -> tuple[Array, Array]:
         """The support's atoms beside the kept ones, those that go first last, and rss after each removal."""
-        held, left = np.intersect1d(support, self.kept), np.setdiff1d(support, self.kept).tolist()
-        order: list[int] = []
-        path = []
-        while True:
-            B = self.atoms[np.r_[held, left].astype(int)].T
-            inverse = np.linalg.pinv(B)
-            path.append(norms(self.y - B @ (x := inverse @ self.y)) ** 2)
-            if not left:
-                return np.array(order[::-1], int), np.array(path[::-1])
-            cost = (
-                x * np.abs(x) / nonzero(norms(inverse)) ** 2
-            )  # with its sign, so that negative ones go first
-            order.append(left.pop(np.argmin(cost[len(held) :])))
+        is_kept = np.isin(support, self.kept)
+        atoms, Q, V = self._factored(np.concatenate([support[is_kept], support[~is_kept]]))
+        is_optional, x = ~np.isin(atoms, self.kept), V @ (self.y @ Q)
+        order, path = [], [float(norms(self.y - x @ self.atoms[atoms]) ** 2)]
+        while is_optional.any():
+            # With its sign, so that negative ones go first.
+            costs = x * np.abs(x) / nonzero(np.einsum("ij,ij->i", V, V))
+            i = np.where(is_optional, costs, np.inf).argmin()
+            shares = V @ V[i] / (V[i] @ V[i])
+            x, V, is_optional[i] = x - shares * x[i], V - shares[:, None] * V[i], False
+            order.append(atoms[i])
+            path.append(path[-1] + abs(costs[i]))
+        return np.array(order[::-1], int), np.array(path[::-1])
 
     def walk(self, start: Array, most: int, steps: int) -> Subset:
         """The best subset on a walk of swaps from `start`. While there is room, an atom may just join."""
         barred_until, best = np.zeros(len(self.atoms), int), Subset(start, np.inf)
         for step in range(steps + 1):
-            members = np.r_[self.kept, start]
-            x = exact_nnls(self.atoms[members].T, self.y) if len(members) else np.zeros(0)
-            held, chosen = self.kept[x[: len(self.kept)] > 0], start[x[len(self.kept) :] > 0]
-            if (rss := float(norms(self.y - x @ self.atoms[members]) ** 2)) < best.rss:
+            atoms, Q, V, x = self._positive_fit(np.concatenate([self.kept, start]))
+            held = np.count_nonzero(atoms[:, None] == self.kept)
+            residual, chosen = self.y - x @ self.atoms[atoms], atoms[held:]
+            if (rss := float(residual @ residual)) < best.rss * _A_GAIN:
                 best = Subset(chosen, rss)
             if step == steps or best.rss <= self.goal:
                 break
-            leavers = [chosen[i : i + 1] for i in range(len(chosen))] + [chosen[:0]] * (len(chosen) < most)
-            outcomes = np.array([self._with_each_atom(held, np.setdiff1d(chosen, each)) for each in leavers])
-            outcomes[:, np.r_[self.kept, chosen]] = np.inf
-            for row, leaver in zip(
-                outcomes, leavers, strict=True
-            ):  # a barred atom moves only to set a record
-                is_barred = np.maximum(barred_until, barred_until[leaver].max(initial=0)) > step
-                row[is_barred & (row > best.rss * (1 - 1e-6))] = np.inf
-            if outcomes.min() == np.inf:
+            # A last row of zeros stands for an empty place, from which nothing has to leave.
+            along, V, x = Q.T @ self.atoms.T, np.concatenate([V, np.zeros((1, len(V)))]), np.append(x, 0)
+            places = slice(held, len(atoms) + (len(chosen) < most))
+            swaps = _Swaps(self.atoms @ residual, along, V, x, places)
+            swaps.gains[:, self.kept] = swaps.gains[:, chosen] = -np.inf
+            # A barred atom moves only to set a record.
+            leaves_at = np.append(barred_until[atoms], 0)[places, None]
+            is_barred = np.maximum(barred_until, leaves_at) > step
+            swaps.gains[is_barred & (rss - swaps.gains > best.rss * (1 - 1e-6))] = -np.inf
+            if (move := swaps.best()) is None:
                 break
-            which, joiner = np.unravel_index(outcomes.argmin(), outcomes.shape)
-            barred_until[leavers[which]], barred_until[joiner] = step + TENURE, step + 1 + (most + 1) // 2
-            start = np.append(np.setdiff1d(chosen, leavers[which]), joiner)
+            place, joiner = move
+            barred_until[chosen[place : place + 1]] = step + TENURE
+            barred_until[joiner] = step + 1 + (most + 1) // 2
+            start = np.concatenate([chosen[:place], [joiner], chosen[place + 1 :]])
         return best
 
     def _improved(self, start: Array, size: int, steps_an_atom: int = _STEPS_AN_ATOM) -> Subset:
         affordable = int(_MULTIPLICATIONS_A_WALK / (len(self.atoms) * size**2 + 1))
         return self.walk(start, size, steps=size if size <= 1 else min(steps_an_atom * size, affordable))
 
-    def _with_each_atom(self, held: Array, chosen: Array) -> Array:
-        """The rss of least squares with each further atom, where it and the chosen ones are positive."""
-        B, targets = self.atoms[np.r_[held, chosen]].T, np.vstack([self.y, self.atoms]).T
-        coefficients = np.linalg.pinv(B) @ targets
-        residual, novel = np.hsplit(targets - B @ coefficients, [1])
-        pull = residual[:, 0] @ novel
-        weight = pull / np.maximum(np.square(novel).sum(axis=0), 1e-20)
-        others = (coefficients[:, :1] - coefficients[:, 1:] * weight)[len(held) :]
-        is_positive = (weight > 0) & (others > 0).all(axis=0)
-        return np.where(is_positive, np.square(residual).sum() - weight * pull, np.inf)
+    def _factored(self, atoms: Array) -> tuple[Array, Array, Array]:
+        """The independent atoms, a basis Q of their span, and the V with which V Q' y is their fit."""
+        while len(atoms):
+            packed, scalars = lapack.dgeqrf(self.atoms[atoms].T)[:2]
+            is_apart = np.abs(packed.diagonal()) > DEPENDENT
+            if np.count_nonzero(is_apart) == len(atoms):
+                V = np.triu(lapack.dtrtri(packed[: len(atoms)])[0])
+                return atoms, lapack.dorgqr(packed, scalars)[0], V
+            atoms = np.delete(atoms, np.append(is_apart, False).argmin())
+        return atoms, np.zeros((len(self.y), 0)), np.zeros((0, 0))
+
+    def _positive_fit(self, candidates: Array) -> tuple[Array, Array, Array, Array]:
+        """`_factored` and the fit, once the most negative atom has been dropped until none is."""
+        while True:
+            atoms, Q, V = self._factored(candidates)
+            x = V @ (self.y @ Q)
+            if not np.count_nonzero(x <= 0):
+                return atoms, Q, V, x
+            candidates = candidates[candidates != atoms[x.argmin()]]
+
+
+class _Swaps:
+    """`gains[i, j]` is how much the rss falls if atom j takes the i-th of the `places`.
+
+    `along` holds each atom's coordinates in the basis of the fit, and `correlation` is with its residual.
+    """
+
+    def __init__(self, correlation: Array, along: Array, V: Array, x: Array, places: slice) -> None:
+        self.shares, self.x, self.first, overlaps = V @ along, x, places.start, V[places] @ V.T
+        squares = overlaps.diagonal(self.first)[:, None]
+        stiffness, own = 1 / np.where(squares > 0, squares, np.inf), self.shares[places]
+        self.tilts, lost = overlaps * stiffness, x[places, None] * stiffness
+        distance = np.maximum(1 - np.einsum("ij,ij->j", along, along), _NEAREST)
+        pulls = correlation + own * lost
+        self.weights = pulls / (distance + own * own * stiffness)
+        self.gains = np.where(pulls > 0, pulls * self.weights - x[places, None] * lost, -np.inf)
+
+    def best(self) -> tuple[int, int] | None:
+        """The place and the atom of the best swap that keeps all other coefficients positive too."""
+        is_checked = np.zeros(len(self.gains), bool)
+        while self.gains.size:
+            i, j = divmod(int(self.gains.argmax()), self.gains.shape[1])
+            if self.gains[i, j] == -np.inf:
+                break
+            if is_checked[i]:
+                return i, j
+            own, tilt = self.first + i, self.tilts[i, :, None]
+            others = (
+                self.x[:, None]
+                - tilt * self.x[own]
+                - self.weights[i] * (self.shares - tilt * self.shares[own])
+            )
+            others[own] = 1
+            self.gains[i, (others[self.first : -1] <= 0).any(axis=0)], is_checked[i] = -np.inf, True
+        return None

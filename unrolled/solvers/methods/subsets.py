@@ -10,10 +10,12 @@ from unrolled.classic.subsets import TENURE, Subset, SubsetSearch
 from unrolled.core.arrays import Array, nonzero, norms, support_sizes
 from unrolled.core.verdict import MOST_OF_Y
 from unrolled.kernels import subsets
+from unrolled.kernels.compiler import is_compiled
 from unrolled.solvers.criterion import misfit_term, most_after_pruning, size_term
 from unrolled.solvers.evidence import geometry_of
 from unrolled.solvers.method import MethodStage, fast_form
 from unrolled.solvers.methods.least_squares import NNLS, Fallback, with_least_cost
+from unrolled.solvers.methods.uncompiled_search import UncompiledSearch
 from unrolled.solvers.problem import Problem
 from unrolled.solvers.records import Batch, Ending, Fit
 from unrolled.solvers.search import support_first
@@ -35,7 +37,7 @@ class Swap(MethodStage):
         self.max_iter, self.nnls = max_iter, NNLS(problem, max_iter=max_iter)
         self.kept, self.most, self.prunes = problem.keep, problem.most_optional, bool(problem.prune)
         self.tries_all = (
-            self.k is not None and not self.prunes and is_enumerable(self.A.n, len(self.kept), self.most)
+            self.k is not None and not self.prunes and is_enumerable(problem.A.n, len(self.kept), self.most)
         )
 
     def stages(self) -> list[Stage]:
@@ -134,7 +136,10 @@ class Swap(MethodStage):
             pool = np.union1d(ranking[: np.count_nonzero(x) + _POOL], self.kept)
             atoms = atoms[pool]
             gram = atoms @ atoms.T
-        return pool, _CompiledSearch(atoms, gram, y, correlation[pool], np.searchsorted(pool, self.kept), tol)
+        kept = np.searchsorted(pool, self.kept)
+        if not is_compiled():
+            return pool, UncompiledSearch(atoms, y, kept, tol)
+        return pool, _CompiledSearch(atoms, gram, y, correlation[pool], kept, tol)
 
     def _enumeration(self, most: int) -> Enumeration:
         build = partial(Enumeration, self.A.dictionary.atoms, self.kept, most)
