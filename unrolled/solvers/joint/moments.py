@@ -55,7 +55,9 @@ class Moments:
     def __init__(self, origin: Array) -> None:
         # Sums about a point near the mean lose no digits, and in its units they cannot overflow.
         self.origin, self.unit = origin, float(nonzero(np.abs(origin).max()))
-        self.total, self.products = np.zeros(len(origin)), np.zeros((len(origin),) * 2)
+        self.total, self.products = np.zeros(len(origin)), np.zeros((0, 0))
+        # While the signals are few beside the measurements, they are kept in place of their products.
+        self.rows, self.roots = np.zeros((0, len(origin))), np.zeros(0)
         self.powers = np.zeros(3)  # the sums of the weights, their squares and their cubes
 
     def add(self, Y: Array, weights: Array | None = None) -> "Moments":
@@ -63,7 +65,13 @@ class Moments:
         weights = np.ones(len(Y)) if weights is None else weights
         roots = np.sqrt(weights)
         Y = (Y - self.origin) * (roots / self.unit)[:, None]
-        self.total, self.products = self.total + roots @ Y, self.products + Y.T @ Y
+        self.total = self.total + roots @ Y
+        if len(self.products):
+            self.products += Y.T @ Y
+        else:
+            self.rows, self.roots = np.vstack([self.rows, Y]), np.append(self.roots, roots)
+            if 2 * len(self.rows) > len(self.total):
+                self.products, self.rows = self.rows.T @ self.rows, self.rows[:0]
         self.powers += [np.sum(weights**power) for power in (1, 2, 3)]
         return self
 
@@ -72,8 +80,7 @@ class Moments:
         m, (mass, squares, cubes) = len(self.total), self.powers
         # Uneven weights count as fewer signals (Kish), and their skew lifts the edge a little further.
         count, skew, shift = mass**2 / squares, mass * cubes / squares**2, self.total / mass
-        variances, directions = np.linalg.eigh(self.products / mass - np.outer(shift, shift))
-        variances, directions, mean = variances[::-1], directions[:, ::-1], self.origin / self.unit + shift
+        (variances, directions), mean = self._principal_axes(shift), self.origin / self.unit + shift
         rank, most = 0, max(min(m - 1, round(count) - 2, m if most is None else most), 0)
         rounding = _ROUNDING * (mean @ mean + variances[0])
         while True:
@@ -86,6 +93,14 @@ class Moments:
                     count, mean, directions[:, :rank], variances[:rank], float(noise), noise == rounding
                 )
             rank = found
+
+    def _principal_axes(self, shift: Array) -> tuple[Array, Array]:
+        """The falling variances about the mean, and the directions of those that are not zero."""
+        if len(self.products):
+            variances, directions = np.linalg.eigh(self.products / self.powers[0] - np.outer(shift, shift))
+            return variances[::-1], directions[:, ::-1]
+        _, values, Vt = np.linalg.svd(self.rows - np.outer(self.roots, shift), full_matrices=False)
+        return np.pad(values**2 / self.powers[0], (0, len(shift) - len(values))), Vt.T
 
 
 class Leveller:
