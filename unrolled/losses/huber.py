@@ -66,7 +66,7 @@ class Huber(Loss):
     def _scaled(self, Y: Array, fitted: Array) -> _Scaled:
         W = self._W
         sizes = np.abs(self.whiten(fitted - Y, W))
-        m = np.full((len(Y), 1), Y.shape[1]) if W is None else np.count_nonzero(W, axis=1, keepdims=True)
+        m = np.full((len(Y), 1), Y.shape[1]) if W is None else (W != 0).sum(axis=1, keepdims=True)
         least = _LEAST_SCALE * _median_nonzero(np.abs(self.whiten(Y, W)))
         scale = np.maximum(_scale(sizes, m), least)
         inner = np.minimum(sizes, _CORNER * scale)
@@ -90,5 +90,5 @@ def _scale(sizes: Array, m: Array) -> Array:
 
 
 def _median_nonzero(sizes: Array) -> Array:
-    middle = sizes.shape[1] - 1 - np.count_nonzero(sizes, axis=1, keepdims=True) // 2
-    return nonzero(np.take_along_axis(np.sort(sizes, axis=1), middle, axis=1))
+    middle = sizes.shape[1] - 1 - (sizes != 0).sum(axis=1) // 2
+    return nonzero(np.sort(sizes, axis=1)[np.arange(len(sizes)), middle, None])

@@ -11,9 +11,11 @@ from unrolled.classic.pursuit import exact_nnls
 from unrolled.core.arrays import Array, nonzero, norms
 from unrolled.core.caching import once
 from unrolled.core.methods import add_form
+from unrolled.core.result import Status
 from unrolled.core.verdict import dust_level
 from unrolled.operators import Operator
 from unrolled.solvers.convex.program import Program
+from unrolled.solvers.judge import judge
 from unrolled.solvers.problem import Problem
 from unrolled.solvers.records import Batch, Ending, Fit
 from unrolled.solvers.stage import Stage
@@ -33,11 +35,16 @@ class MethodStage(Stage):
     is_general: ClassVar[bool] = False
     # Which of `keep` and `prune` it takes. They reach it through the problem.
     selection: ClassVar[tuple[str, ...]] = ()
+    # The sum's stiff row makes all atoms look alike. A method that cannot bear that meets it in the refit.
+    takes_sum: ClassVar[bool] = True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.form, self.k = standard_form(problem), problem.k
-        self.A: Any = self.form.stacked.unit
+        self.form, self.k = standard_form(problem if self.takes_sum else problem.without_sum), problem.k
+
+    @once
+    def A(self) -> Any:
+        return self.form.stacked.unit
 
     @classmethod
     def serves(cls, A: Operator) -> bool:
@@ -81,13 +88,15 @@ class MethodStage(Stage):
             return fit
         rows = np.flatnonzero(np.sum(np.abs(fit.X) > dust_level(norms(fit.R))[:, None], axis=1) > self.k)
         if len(rows):
-            if norm == 2 and self.A.is_dense:
-                X = self.A.dictionary.pursue(batch.Y[rows], fit.X[rows], self.k)[0]
-            else:
-                X = classic.refit(self.A.matrix, batch.Y[rows], fit.X[rows], self.k, norm=norm).x
+            X = self._on_largest(batch[rows], fit.X[rows], self.k, norm)
             fit = fit.completed()
             fit.X[rows], fit.R[rows], fit.is_proven[rows] = X, self.A.residuals(X, batch.Y[rows]), False
         return fit
+
+    def _on_largest(self, batch: Batch, X: Array, k: int, norm: float) -> Array:
+        if norm == 2 and self.A.is_dense:
+            return self.A.dictionary.pursue(batch.Y, X, k)[0]
+        return classic.refit(self.A.matrix, batch.Y, X, k, norm=norm).x
 
     def _undo_cancellation(self, batch: Batch, fit: Fit) -> None:
         """Such coefficients exploit the rounding in dependent columns, and would not survive float32."""
@@ -112,6 +121,10 @@ class MethodStage(Stage):
         refit = self._program.fit(batch[rows], (fit.X[rows] != 0) | ~problem.optional, fit.X[rows])
         refit.iterations, refit.is_proven = fit.iterations[rows], np.zeros(len(rows), bool)
         refit.ending = np.where(fit.ending[rows] == Ending.AT_REST, refit.ending, fit.ending[rows])
+        if problem.upper is not None and len(rows):
+            is_sound = judge(problem.without_upper, batch[rows], fit[rows].completed()) == Status.CONVERGED
+            fit = fit.completed()
+            fit.is_clipped[rows] = is_sound & (problem.bounds(batch[rows]) <= refit.X).any(axis=1)
         fit[rows] = refit
         return fit
 

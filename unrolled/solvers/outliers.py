@@ -11,7 +11,7 @@ import numpy as np
 from unrolled.core.arrays import Array, nonzero
 from unrolled.core.caching import once
 from unrolled.losses.l2 import L2
-from unrolled.solvers.convex.atoms import AtomSearch, is_provable
+from unrolled.solvers.convex.atoms import is_provable
 from unrolled.solvers.convex.program import Program
 from unrolled.solvers.convex.stages import Exchange
 from unrolled.solvers.criterion import extended_bic
@@ -43,8 +43,7 @@ class TamedExchange(Exchange):
         tame, fit = tamed(problem, batch, fit)
         is_crowded = (sizes > _CROWDED * batch.measurements) & ~is_exact & (not is_provable(problem))
         # The optimum on all atoms is the better start, unless it is crowded.
-        for row in np.flatnonzero(is_crowded)[:, None]:
-            fit[row] = AtomSearch(self.program, tame[row]).run(fit[row], None)
+        fit[is_crowded] = self._search(tame[is_crowded], fit[is_crowded], None)
         rows = np.flatnonzero(~is_crowded)
         if len(rows):
             fit[rows] = super().__call__(tame[rows], fit[rows])

@@ -47,15 +47,13 @@ def plan(problem: Problem, method: Choice, has_own_weights: bool) -> Plan:
     """The plan for signals whose pruning is settled."""
     if _is_pursued(problem, method):
         A = problem.A.as_sparse if isinstance(problem.A, Dense) else problem.A
-        # The pursuit has no units of its own, so only squares that could overflow call for a scaled copy.
-        is_extreme = not 1e-30 < A.column_norms.max() < 1e30
-        units = Units(replace(problem, A=A), rescaled=is_extreme or not problem.loss.is_quadratic)
+        units = _units(replace(problem, A=A))
         return Plan(units, _pursuit(units.problem, method), False)
     if _needs_no_method(problem, method, has_own_weights):
-        units = Units(problem, rescaled=True)
+        units = _units(problem)
         kind = TamedExchange if problem.loss.is_robust and problem.loss.is_smooth else Exchange
         return Plan(units, [kind(units.problem, **method.limit)], False)
-    units = Units(problem, rescaled=not problem.is_plain)
+    units = Units(problem, rescaled=False) if problem.is_plain else _units(problem)
     stages = method.stages(units.problem)
     if method.is_search and not method.is_general and problem.loss.is_quadratic and is_cheap(units.problem.A):
         stages.append(Check(units.problem))
@@ -66,6 +64,12 @@ def plan(problem: Problem, method: Choice, has_own_weights: bool) -> Plan:
     ):
         stages.insert(len(stages) - isinstance(stages[-1], Fallback), Exchange(units.problem, **method.limit))
     return Plan(units, stages, method.is_auto and len(stages) > 1 and not method.limit)
+
+
+def _units(problem: Problem) -> Units:
+    """Least squares has no units of its own, so only squares that could overflow call for a scaled copy."""
+    is_as_given = problem.weights is None and problem.loss.is_quadratic
+    return Units(problem, rescaled=not (is_as_given and 1e-30 < problem.A.column_norms.max() < 1e30))
 
 
 def _is_pursued(problem: Problem, method: Choice) -> bool:
@@ -108,7 +112,8 @@ def _needs_no_method(problem: Problem, method: Choice, has_own_weights: bool) ->
     if not problem.has_standard_form:
         return True
     if not problem.loss.is_smooth:
-        return problem.upper is not None or (problem.most_optional < problem.A.n and is_provable(problem))
+        is_bounded = problem.upper is not None or (problem.sum_to_one and problem.is_convex)
+        return is_bounded or (problem.most_optional < problem.A.n and is_provable(problem))
     if problem.prune or (problem.is_plain and not has_own_weights):
         return False
     return problem.most_optional == problem.optional.sum() or (method.is_search and is_provable(problem))

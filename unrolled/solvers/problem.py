@@ -55,6 +55,14 @@ class Problem(Caching):
     def pruning(self, prunes: bool) -> "Problem":
         return replace(self, prune=prunes)
 
+    @property
+    def without_sum(self) -> "Problem":
+        return self.derived("no sum", lambda: replace(self, sum_to_one=False)) if self.sum_to_one else self
+
+    @once
+    def without_upper(self) -> "Problem":
+        return replace(self, upper=None)
+
     def weights_of(self, batch: Batch) -> Array | None:
         """All the weights of each measurement, or None if there are none."""
         if self.weights is None:
@@ -106,6 +114,12 @@ class Problem(Caching):
         """The matrices whose products with x are squared by `ridge` and by `smooth`."""
         rows = sparse.eye_array(self.A.n, format="csr")[np.flatnonzero(self.nonnegative)]
         return rows, rows[:-2] - 2 * rows[1:-1] + rows[2:]
+
+    @once
+    def weighted_penalty_rows(self) -> list[sparse.csr_array]:
+        """Those of the penalties in use, as further rows of A. Their strengths must be numbers."""
+        strengths = ((PENALTIES.index(name), value) for name, value in self.penalties.items())
+        return [np.sqrt(value) / self.scale * self.penalty_rows[which] for which, value in strengths]
 
     @once
     def has_standard_form(self) -> bool:

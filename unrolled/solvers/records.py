@@ -87,6 +87,8 @@ class Fit(_Rows):
         x is a network's estimate.
     is_unsuited
         The method assumes another kind of matrix.
+    is_clipped
+        Some x explained y until it was cut back to `upper`. A method that ignores bounds would repeat it.
     ignores_outliers
         x minimises the 1-norm, whatever the problem's loss.
     lean
@@ -106,6 +108,7 @@ class Fit(_Rows):
     is_proven: Any = None
     is_learned: Any = None
     is_unsuited: Any = None
+    is_clipped: Any = None
     ignores_outliers: Any = None
     lean: Any = None
     least_cost: Any = None
@@ -128,7 +131,7 @@ class Fit(_Rows):
 
     def completed(self) -> "Fit":
         """With "no" or "unknown" for the evidence that the stage did not give."""
-        flags = ("is_proven", "is_learned", "is_unsuited", "ignores_outliers")
+        flags = ("is_proven", "is_learned", "is_unsuited", "is_clipped", "ignores_outliers")
         blank: dict[str, Any] = {name: np.zeros(len(self), bool) for name in flags}
         blank |= {name: np.full(len(self), np.nan) for name in ("lean", "least_cost", "least_cost_atoms")}
         return replace(self, **{name: value for name, value in blank.items() if getattr(self, name) is None})
@@ -137,3 +140,4 @@ class Fit(_Rows):
         """Take over what another fit of the same signals found out about y, where this one lacks it."""
         for name in ("lean", "least_cost", "least_cost_atoms"):
             np.copyto(getattr(self, name), getattr(other, name), where=np.isnan(getattr(self, name)))
+        self.is_clipped |= other.is_clipped

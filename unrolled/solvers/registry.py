@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import cache
 from typing import Any, NoReturn
 
 from unrolled.classic import REFERENCES
@@ -94,7 +95,7 @@ class Choice:
             from unrolled.solvers.learned import Learned  # only networks need torch
 
             return [Learned(problem, self.network, **options)]
-        record, A = self.record, standard_form(problem).stacked
+        record, A = self.record, standard_form(problem).measured
         if record.fast and record.fast.serves(A) and options.keys() <= set(_keywords(record.fast)):
             return record.fast(problem, **options).stages()
         _check_options(_label(record), _options_of(record, False), options)
@@ -147,6 +148,7 @@ def _options_of(record: Method, with_fast: bool) -> list[str]:
     return sorted(names)
 
 
+@cache
 def _keywords(function: Callable[..., Any]) -> list[str]:
     parameters = inspect.signature(function).parameters.values()
     return [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]

@@ -29,7 +29,7 @@ class Stage(Caching):
     def is_needed(self, batch: Batch, best: Fit, status: Array) -> Array:
         """Which signals it takes after earlier stages. Within the stated noise, a closer fit is no better."""
         left = self.problem.distance(best.misfit)
-        is_open = (status != Status.CONVERGED) & (status != Status.MAX_ITER)
+        is_open = (status != Status.CONVERGED) & (status != Status.MAX_ITER) & ~best.is_clipped
         return is_open & ((left > allowance(batch)) | (left <= batch.tol))
 
     def __call__(self, batch: Batch, best: Fit | None) -> Fit:

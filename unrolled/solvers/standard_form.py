@@ -38,13 +38,7 @@ class StandardForm(Caching):
 
     @once
     def stacked(self) -> Operator:
-        problem = self.problem
-        pairs = (
-            zip((problem.ridge, problem.smooth), problem.penalty_rows, strict=True)
-            if problem.penalties
-            else ()
-        )
-        rows = [np.sqrt(strength) / problem.scale * each for strength, each in pairs if strength]
+        problem, rows = self.problem, [*self.problem.weighted_penalty_rows]
         if problem.sum_to_one:
             rows.append(sparse.csr_array(self.sum_weight * problem.nonnegative[None]))
         return self.measured.with_rows(sparse.vstack(rows, "csr")) if rows else self.measured

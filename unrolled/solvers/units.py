@@ -41,7 +41,8 @@ class Units:
         if W is not None and W.min(initial=1) == 0:
             Y = np.where(W > 0, Y, 0)
         size = problem.loss.size(Y, W)
-        size[size == 0] = problem.scale
+        if not size.all():  # then the sum alone sets the size of A x
+            size[size == 0] = problem.scale * (problem.A.column_norms.max() or 1.0)
         unit = Batch(Y / size[:, None], batch.tol, batch.dtype, W, size=size)
         if problem.loss.is_for_counts:
             unit.Y[unit.Y < 1e-30] = 0  # such a count changes no fit, but its curvature could overflow

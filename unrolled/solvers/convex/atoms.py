@@ -63,13 +63,15 @@ class AtomSearch:
         self.best = program.fit(batch, first, roughly=True)
         self.scores = self._score(self.rows, self.best.cost, self._support(self.best).sum(axis=1))
 
-    def run(self, full: Fit, proposal: Array | None) -> Fit:
-        """The best fit, given the optimum on all atoms and perhaps a method's choice of them."""
-        self._offer(self.rows, full)
+    def run(self, full: Fit | None, proposal: Array | None) -> Fit:
+        """The best fit, given the optimum on all atoms, or a method's choice of them, or both."""
+        if full is not None:
+            self._offer(self.rows, full)
         if proposal is not None:
             self._eliminate(self._try(self.rows, proposal != 0, proposal))
-        self._eliminate(full[self.rows])
-        if is_provable(self.problem):
+        if full is not None:
+            self._eliminate(full[self.rows])
+        if full is not None and is_provable(self.problem):
             self._branch(full)
         else:
             self._exchange()
@@ -125,7 +127,9 @@ class AtomSearch:
             wider = self._try(owners, bases | pool, smaller.X)
             bases[np.arange(len(bases)), np.argmax(self._shares(owners, wider) * pool, axis=1)] = True
             self._try(owners, bases, wider.X)
-            if not len(rows := rows[self.scores[rows] < before - _TIE]):
+            # A rough fit of the same atoms may also have gained a little.
+            has_moved = (self._support(self.best[rows]) != support).any(axis=1)
+            if not len(rows := rows[has_moved & (self.scores[rows] < before - _TIE)]):
                 return
 
     def _branch(self, nodes: Fit) -> None:

@@ -1,16 +1,18 @@
-"""The 1-norm loss within bounds, as a linear program for HiGHS."""
+"""The 1-norm loss within bounds, as a linear program."""
 
 import numpy as np
-import scipy
 from scipy import sparse
 
 from unrolled.core.arrays import Array, nonzero, norms
-from unrolled.kernels.active_set import DUST, UNLIMITED
-from unrolled.solvers.convex.growing import GrowingProgram
+from unrolled.kernels.active_set import DUST
+from unrolled.operators import Operator
+from unrolled.solvers.convex.growing import GrowingProgram, by_highs, usual_size
+from unrolled.solvers.convex.simplex import by_simplex
 from unrolled.solvers.problem import Problem
 from unrolled.solvers.records import Batch
 
-_HIGHS_TOLERANCE, _HIGHS_RANGE = 1e-9, 1e4
+# A step of ours passes over all entries. One of HiGHS costs about so much a nonzero, and a row or column.
+_A_NONZERO, _A_LINE = 10, 64
 
 
 def least_deviations(problem: Problem, budget: int) -> "LeastDeviations | GrowingProgram":
@@ -18,41 +20,50 @@ def least_deviations(problem: Problem, budget: int) -> "LeastDeviations | Growin
     return (LeastDeviations if problem.A.is_dense else GrowingProgram)(problem, budget)
 
 
+def suits_simplex(A: Operator) -> bool:
+    """False if so much of A is zero that HiGHS, which skips those entries, is faster."""
+    return A.is_dense and A.m * A.n <= _A_NONZERO * np.count_nonzero(A.array) + _A_LINE * (A.m + A.n)
+
+
 class LeastDeviations:
+    """Our simplex method, and HiGHS where that is slower or cannot prove its answer."""
+
     name = "nnlad_lp"
 
     def __init__(self, problem: Problem, budget: int) -> None:
-        self.problem, self.budget = problem, budget
+        self.problem, self.budget, self._suits_simplex = problem, budget, suits_simplex(problem.A)
 
     def __call__(self, batch: Batch, upper: Array, X: Array, roughly: bool) -> tuple[Array, Array]:
         assert batch.W is not None
         steps, is_optimal = np.zeros(len(X), int), np.zeros(len(X), bool)
         for row, w in enumerate(batch.W):
-            B, y = (self.problem.A.array * w[:, None])[w > 0], (batch.Y[row] * w)[w > 0]
-            steps[row], is_optimal[row] = self._improve(B, y, upper[row], X[row])
+            atoms = np.flatnonzero((upper[row] > 0) | ~self.problem.nonnegative)
+            B, y = (self.problem.A.columns(atoms) * w[:, None])[w > 0], (batch.Y[row] * w)[w > 0]
+            X[row, atoms], steps[row], is_optimal[row] = self._improved(
+                B, y, self.problem.nonnegative[atoms], upper[row, atoms], X[row, atoms]
+            )
         return steps, is_optimal
 
-    def _improve(self, B: Array, y: Array, upper: Array, x: Array) -> tuple[int, bool]:
-        nonnegative = self.problem.nonnegative
-        # HiGHS's tolerances are absolute. The median keeps an outlier from setting the unit.
-        size = max(np.median(np.abs(y)), np.abs(y).max() / _HIGHS_RANGE) or 1.0
-        units, lower, slacks = size / nonzero(norms(B, axis=0)), np.where(nonnegative, 0, -np.inf), 2 * len(y)
-        identity = sparse.eye_array(len(y))
-        rows, targets = sparse.hstack([sparse.csr_array(B * units / size), identity, -identity]), y / size
-        if self.problem.sum_to_one:
-            shares = np.append(nonnegative * units / (x @ nonnegative), np.zeros(slacks))
-            rows, targets = sparse.vstack([rows, sparse.csr_array(shares[None])]), np.append(targets, 1)
-        options = dict.fromkeys(
-            ("primal_feasibility_tolerance", "dual_feasibility_tolerance"), _HIGHS_TOLERANCE
-        )
-        answer = scipy.optimize.linprog(
-            np.append(np.zeros(len(x)), np.ones(slacks)),
-            A_eq=rows,
-            b_eq=targets,
-            bounds=np.vstack([np.column_stack([lower, upper / units]), np.tile([0, np.inf], (slacks, 1))]),
-            options=options | ({} if self.budget == UNLIMITED else {"maxiter": self.budget}),
-        )
-        if answer.success:
-            found = answer.x[: len(x)]
-            x[:] = np.clip(found * units * (np.abs(found) > DUST), lower, upper)
-        return answer.nit, answer.success
+    def _improved(
+        self, B: Array, y: Array, nonnegative: Array, upper: Array, x: Array
+    ) -> tuple[Array, int, bool]:
+        if not len(x):
+            return x, 0, True
+        lengths, size = nonzero(norms(B.T)), usual_size(y)
+        if self.problem.sum_to_one:  # then A x cannot shrink with y
+            size = max(
+                size, usual_size(B[:, np.where(nonnegative, lengths, np.inf).argmin()]) * (x @ nonnegative)
+            )
+        B, y, units, lower = B / lengths, y / size, size / lengths, np.where(nonnegative, 0, -np.inf)
+        shares = nonnegative * units / (x @ nonnegative) if self.problem.sum_to_one else None
+        found, steps, is_optimal = x / units, 0, False
+        if self._suits_simplex:
+            found, steps, is_optimal = by_simplex(B, y, lower, upper / units, shares, found, self.budget)
+        if not is_optimal and steps < self.budget:
+            summed = np.zeros(len(x)) if shares is None else shares
+            answer = by_highs(sparse.csr_array(B.T), y, upper / units, nonnegative, summed, 1.0, self.budget)
+            if answer.x is None:
+                return x, answer.steps, False
+            found, steps, is_optimal = answer.x, answer.steps, True
+        found = np.where(found >= upper / units, upper, found * units * (np.abs(found) > DUST))
+        return np.maximum(found, lower), steps, is_optimal

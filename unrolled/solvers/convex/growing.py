@@ -1,5 +1,7 @@
 """The 1-norm loss on a large A: a linear program on a few atoms, which grows by those that would lower it."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 import scipy
 from scipy import sparse
@@ -44,18 +46,18 @@ class GrowingProgram:
     def _grow(self, y: Array, w: Array, upper: Array, x: Array, atoms: Array) -> tuple[int, bool]:
         problem, A = self.problem, self.problem.A
         lengths = nonzero(A.weighted_norms(w[None] ** 2)[0])
-        # HiGHS's tolerances are absolute. The median keeps an outlier from setting the unit.
-        size = max(np.median(np.abs(w * y)), np.abs(w * y).max() / _HIGHS_RANGE) or 1.0
+        size = usual_size(w * y)
         total = x @ problem.nonnegative / size
         for step in range(1, self.rounds + 1):
             atoms = atoms if len(atoms) else np.zeros(1, int)
             B = sparse.csr_array(A.sparse_columns(atoms).T * w / lengths[atoms, None])
             shares = problem.sum_to_one * problem.nonnegative / lengths
             bounds = upper[atoms] * lengths[atoms] / size
-            answer = _dual(B, w * y / size, bounds, problem.nonnegative[atoms], shares[atoms], total)
-            if answer is None:
+            amounts, signs, level, loss, _ = by_highs(
+                B, w * y / size, bounds, problem.nonnegative[atoms], shares[atoms], total
+            )
+            if amounts is None:
                 return step, False
-            amounts, signs, level, loss = answer
             x[:] = 0
             x[atoms] = np.minimum(amounts * (np.abs(amounts) > DUST) * size / lengths[atoms], upper[atoms])
             np.maximum(x, 0, out=x, where=problem.nonnegative)
@@ -68,10 +70,31 @@ class GrowingProgram:
         return self.rounds, False
 
 
-def _dual(
-    B: sparse.csr_array, y: Array, upper: Array, nonnegative: Array, shares: Array, total: float
-) -> tuple[Array, Array, float, float] | None:
-    """The x that minimises |y - B'x|_1, the residual's signs, the sum's multiplier, and the loss."""
+def usual_size(y: Array) -> float:
+    """The unit in which a linear program's absolute tolerances hold. An outlier must not set it."""
+    return max(np.median(np.abs(y)), np.abs(y).max() / _HIGHS_RANGE) or 1.0
+
+
+class _Answer(NamedTuple):
+    """x, or None if HiGHS has failed, with the residual's signs and the sum's multiplier."""
+
+    x: Array | None
+    signs: Any
+    level: float
+    loss: float
+    steps: int
+
+
+def by_highs(
+    B: sparse.csr_array,
+    y: Array,
+    upper: Array,
+    nonnegative: Array,
+    shares: Array,
+    total: float,
+    budget: int = UNLIMITED,
+) -> _Answer:
+    """argmin |y - B'x|_1 with shares @ x = total, unless the shares are zero."""
     bounded = np.flatnonzero(np.isfinite(upper))
     slacks = -sparse.eye_array(len(upper), format="csc")[:, bounded]
     rows = sparse.hstack([B, sparse.csr_array(shares[:, None]), slacks], "csr")
@@ -86,10 +109,11 @@ def _dual(
         options=dict.fromkeys(
             ("primal_feasibility_tolerance", "dual_feasibility_tolerance"), _HIGHS_TOLERANCE
         )
-        | {"presolve": False},
+        | {"presolve": False}
+        | ({} if budget == UNLIMITED else {"maxiter": budget}),
     )
     if not answer.success:
-        return None
+        return _Answer(None, None, 0.0, np.inf, answer.nit)
     x = np.zeros(len(upper))
     x[nonnegative], x[~nonnegative] = -answer.ineqlin.marginals, -answer.eqlin.marginals
-    return x, answer.x[: len(y)], answer.x[len(y)], -answer.fun
+    return _Answer(x, answer.x[: len(y)], answer.x[len(y)], -answer.fun, answer.nit)

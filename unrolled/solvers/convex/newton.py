@@ -33,6 +33,8 @@ class Newton:
         # A search compares costs to a tenth of what one measurement adds by chance.
         rough = _LAST_GAIN if batch.noise is None or not roughly else 0.1 * batch.noise**2 / batch.Y.shape[1]
         enough = np.broadcast_to(np.clip(rough, _LAST_GAIN, _ROUGH_GAIN), count)
+        # Where no noise is stated, the fit's own cost shows it. That may fall much further, hence the margin.
+        share = 0.01 * (roughly and batch.noise is None) / np.maximum(batch.measurements, 1)
         rows, steps, is_optimal = np.arange(count), np.zeros(count, int), np.zeros(count, bool)
         gains = np.zeros(count)
         for step in range(self.most_steps):
@@ -43,7 +45,7 @@ class Newton:
             X[rows], fitted[rows], cost[rows], is_stuck = self._descend(
                 own, x, mean, cost[rows], target, gain
             )
-            is_done = (gain <= enough[rows]) & (step > 0)
+            is_done = (gain <= np.maximum(enough[rows], share[rows] * cost[rows])) & (step > 0)
             if self.loss.is_robust and not roughly:  # its gains fall by a factor, and not to their square
                 is_done &= (gain <= _LAST_GAIN**1.5 * cost[rows]) | (gain >= gains[rows])
             gains[rows] = gain

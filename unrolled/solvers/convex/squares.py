@@ -1,4 +1,4 @@
-"""Weighted least squares within bounds: the kernel, and a reference for small work and hard cases."""
+"""Weighted least squares within bounds: the kernel, SciPy for small work, and a reference for hard cases."""
 
 import numpy as np
 
@@ -8,9 +8,9 @@ from unrolled.core.limits import check_memory
 from unrolled.kernels.active_set import DUST, KKT_TOLERANCE, UNLIMITED
 from unrolled.kernels.bounded import fit_rows
 from unrolled.kernels.compiler import count_work, is_compiled
-from unrolled.kernels.pursuit import by_householder
 from unrolled.parallel.threads import paced
 from unrolled.solvers.convex.pursuit import PursuedSquares
+from unrolled.solvers.convex.reductions import in_box, split
 from unrolled.solvers.problem import Problem
 from unrolled.solvers.records import Batch
 
@@ -27,7 +27,7 @@ class LeastSquares(Caching):
     """
 
     def __init__(self, problem: Problem, budget: int) -> None:
-        self.problem, self.budget, self.atoms = problem, budget, np.ascontiguousarray(problem.A.array.T)
+        self.problem, self.budget = problem, budget
         self.name = "nnls" if problem.upper is None and not len(problem.free) else "bvls"
         if problem.penalties:  # every atom may then be in use at once
             what = f"A penalty on {problem.A.n} atoms"
@@ -39,28 +39,35 @@ class LeastSquares(Caching):
         has_sum, nonnegative = self.problem.sum_to_one, self.problem.nonnegative
         strengths = np.zeros((count, 2)) if batch.strengths is None else batch.strengths
         steps, is_optimal = np.zeros(count, np.int64), np.zeros(count, bool)
-        lengths = np.sqrt(W @ self._squares + strengths @ self._diagonals)
+        lengths = np.zeros(X.shape)
         if is_compiled() or self.budget != UNLIMITED:  # only the kernel counts its steps
-            matrix = (self.atoms, self._roughness, nonnegative.astype(np.float64))
+            lengths = np.sqrt(W @ self._squares + strengths @ self._diagonals)
+            matrix = (self._atoms, self._roughness, nonnegative.astype(np.float64))
             signals = tuple(
                 np.require(each, requirements=["C", "W"]) for each in (Y, W, upper, strengths, lengths)
             )
             for rows in paced(count):
                 fit_rows(rows.start, rows.stop, matrix, signals, has_sum, self.budget, X, is_optimal, steps)
-        for row in np.flatnonzero(~is_optimal & (steps < self.budget)):
+        left = np.flatnonzero(~is_optimal & (steps < self.budget))
+        for row in left:
             atoms = np.flatnonzero((upper[row] > 0) | ~nonnegative)
-            B, y = self._stacked(Y[row], W[row], strengths[row])
-            problem = (B[:, atoms], y, upper[row, atoms], nonnegative[atoms], has_sum)
-            x, is_optimal[row] = by_orthogonal_steps(*problem, X[row, atoms])
-            steps[row] += np.count_nonzero(x[X[row, atoms] == 0])
-            X[row, atoms] = x
+            B, y = self._stacked(atoms, Y[row], W[row], strengths[row])
+            problem = (B, y, upper[row, atoms], nonnegative[atoms], has_sum, X[row, atoms])
+            lengths[row, atoms] = own = norms(B.T)
+            x = _by_scipy(*problem, nonzero(own))
+            X[row, atoms], is_optimal[row] = by_orthogonal_steps(*problem) if x is None else (x, True)
         is_dust = nonnegative & (X * lengths <= DUST)
         X[is_dust & (DUST * (X @ nonnegative)[:, None] >= X) if has_sum else is_dust] = 0
+        steps[left] += np.count_nonzero(np.abs(X[left]) * lengths[left] > DUST, axis=1)
         return steps, is_optimal
 
     @once
+    def _atoms(self) -> Array:
+        return np.ascontiguousarray(self.problem.A.array.T)
+
+    @once
     def _squares(self) -> Array:
-        return self.atoms.T**2
+        return self._atoms.T**2
 
     @once
     def _roughness(self) -> Array:
@@ -71,17 +78,38 @@ class LeastSquares(Caching):
 
     @once
     def _diagonals(self) -> Array:
-        roughness = self._roughness.diagonal() if self.problem.smooth else np.zeros(len(self.atoms))
+        roughness = self._roughness.diagonal() if self.problem.smooth else np.zeros(self.problem.A.n)
         return np.array([self.problem.nonnegative, roughness])
 
     @once
     def _penalty_rows(self) -> list[Array]:
         return [each.toarray() for each in self.problem.penalty_rows]
 
-    def _stacked(self, y: Array, w: Array, strengths: Array) -> tuple[Array, Array]:
-        penalties = [np.sqrt(strengths[i]) * self._penalty_rows[i] for i in np.flatnonzero(strengths)]
-        B = np.vstack([(self.atoms * np.sqrt(w)).T, *penalties])
-        return B, np.append(np.sqrt(w) * y, np.zeros(len(B) - len(y)))
+    def _stacked(self, atoms: Array, y: Array, w: Array, strengths: Array) -> tuple[Array, Array]:
+        roots = np.sqrt(w)
+        B, y = self.problem.A.columns(atoms) * roots[:, None], y * roots
+        for i in strengths.nonzero()[0]:
+            rows = self._penalty_rows[i][:, atoms]
+            B = np.vstack([B, np.sqrt(strengths[i]) * rows[rows.any(axis=1)]])
+        return B, y if len(B) == len(y) else np.append(y, np.zeros(len(B) - len(y)))
+
+
+def _by_scipy(
+    B: Array, y: Array, upper: Array, nonnegative: Array, has_sum: bool, x: Array, lengths: Array
+) -> Array | None:
+    """argmin |y - B x| with the sum that x has, or None."""
+    if not len(x):
+        return x
+    atoms, signs = split(nonnegative)
+    shares = (nonnegative / lengths / x.dot(nonnegative))[atoms] if has_sum else None
+    bounds = np.where(signs > 0, (upper * lengths)[atoms], np.inf)
+    parts = in_box(
+        B[:, atoms] * (signs / lengths[atoms]), y, shares, bounds, (x >= upper)[atoms] & (signs > 0)
+    )
+    if parts is None:
+        return None
+    amounts = np.bincount(atoms, signs * parts)
+    return np.where(amounts >= upper * lengths, upper, amounts / lengths)
 
 
 def by_orthogonal_steps(
@@ -89,12 +117,6 @@ def by_orthogonal_steps(
 ) -> tuple[Array, bool]:
     """argmin |y - B x| from a feasible x, and whether it was reached. It is the kernel's method, by SVD."""
     lengths = norms(B, axis=0)
-    if not has_sum and np.isinf(upper).all():  # a free atom is the difference of two nonnegative ones
-        atoms = B.T / nonzero(lengths)[:, None]
-        parts = by_householder(np.vstack([atoms, -atoms[~nonnegative]]), y)[0]
-        x = parts[: len(x)]
-        x[~nonnegative] -= parts[len(x) :]
-        return x / nonzero(lengths), True
     lower, summed = np.where(nonnegative, 0, -np.inf), nonnegative & has_sum
     is_member, is_tried, least = (x > lower) & (x < upper), np.zeros(len(x), bool), np.inf
     if has_sum:

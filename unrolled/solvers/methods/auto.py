@@ -3,6 +3,7 @@
 import numpy as np
 
 from unrolled.core.arrays import Array
+from unrolled.solvers.evidence import is_hopeless
 from unrolled.solvers.method import MethodStage, fast_form
 from unrolled.solvers.methods.least_deviation import Outliers
 from unrolled.solvers.methods.least_squares import NNLS, Challenge, is_cheap
@@ -19,6 +20,7 @@ from unrolled.solvers.stage import Stage
 class Auto(MethodStage):
     name = "auto"
     is_general = True
+    takes_sum = False
     selection = ("keep", "prune")
 
     def __init__(self, problem: Problem, *, max_iter: int | None = None) -> None:
@@ -37,12 +39,21 @@ class Auto(MethodStage):
         swap = Swap(problem, **limit)
         if A.m >= A.n or problem.selects_atoms or swap.tries_all or A.is_coherent:
             return swap.stages()
-        kinds = [AMP] * A.looks_independent + [VAMP] + [NDRTP] * (not is_unbounded)
+        kinds = [AMP] * A.looks_independent + [VAMP] + [NDRTP] * (not (is_unbounded or problem.sum_to_one))
         first, *others = (kind(problem, **limit) for kind in kinds)
         fallback = swap.stages()[1:]
+        if A.looks_independent and not problem.sum_to_one:
+            swap = Refinement(problem, **limit)
         outliers = Outliers(problem, **limit)
         challenge = [Challenge(problem)] * is_cheap(problem.A)
         return [WarmStart(problem), first, outliers, *others, swap, outliers, *challenge, *fallback]
+
+
+class Refinement(Swap):
+    """Among independent atoms, swaps can improve what message passing has found, but find nothing new."""
+
+    def is_needed(self, batch: Batch, best: Fit, status: Array) -> Array:
+        return super().is_needed(batch, best, status) & ~is_hopeless(self.problem, batch, best, status)
 
 
 class WarmStart(MethodStage):

@@ -17,7 +17,10 @@ from unrolled.kernels.compiler import is_compiled
 from unrolled.kernels.primal_dual import halpern_steps
 from unrolled.kernels.vectors import aligned
 from unrolled.kernels.widths import LANES
+from unrolled.losses.l1 import L1
 from unrolled.operators import Operator
+from unrolled.solvers.convex.deviations import suits_simplex
+from unrolled.solvers.convex.program import Program
 from unrolled.solvers.convex.stages import Exchange
 from unrolled.solvers.method import MethodStage, fast_form
 from unrolled.solvers.problem import Problem
@@ -40,7 +43,8 @@ class NNLAD(MethodStage):
     """The iteration closes the duality gap roughly, and shows which measurements are outliers. The answer is
     the x that meets all the others exactly.
 
-    HiGHS takes the signals that have no such x, which is when every measurement is noisy, and small work.
+    A linear program takes the signals that have no such x, which is when every measurement is noisy. It also
+    takes small work, and a tall matrix, on which it needs few steps.
     """
 
     name = "nnlad"
@@ -79,7 +83,8 @@ class NNLAD(MethodStage):
     def run(self, batch: Batch) -> Fit:
         count = len(batch)
         X, iterations, is_close = np.zeros((count, self.A.n)), np.zeros(count, int), np.zeros(count, bool)
-        if (count >= _FEW_SIGNALS and is_compiled()) or self.max_iter is not None:
+        is_tall = self.A.m >= self.A.n and self._simplex is not None
+        if (count >= _FEW_SIGNALS and is_compiled() and not is_tall) or self.max_iter is not None:
             X, iterations, is_close = self._iterate(batch)
         is_proven = np.zeros(count, bool)
         for row in np.flatnonzero(is_close):
@@ -90,11 +95,26 @@ class NNLAD(MethodStage):
         fit = Fit(X, self.A.residuals(X, batch.Y), iterations, ending, is_proven=is_proven)
         rows = np.flatnonzero(~is_proven & (is_close | (self.max_iter is None)))
         if len(rows):
-            program = Reference(self.problem, record_of(nnlad_lp))
-            rest = program.run(batch[rows])
+            rest = self._by_program(batch[rows])
             rest.iterations += iterations[rows]
-            fit[rows], fit.methods = rest, (self.name, program.name)
+            fit[rows], fit.methods = rest, (self.name, record_of(nnlad_lp).name)
         return self.cut_to_k(batch, fit, norm=1)
+
+    @once
+    def _simplex(self) -> Program | None:
+        return Program(Problem(self.A, L1())) if suits_simplex(self.A) else None
+
+    def _by_program(self, batch: Batch) -> Fit:
+        if self._simplex is None:
+            return Reference(self.problem, record_of(nnlad_lp)).run(batch)
+        fit = self._simplex.fit(batch)
+        return Fit(fit.X, fit.R, fit.iterations, fit.ending, is_proven=fit.ending == Ending.AT_REST)
+
+    def _on_largest(self, batch: Batch, X: Array, k: int, norm: float) -> Array:
+        if self._simplex is None:
+            return super()._on_largest(batch, X, k, norm)
+        ranks = np.argsort(np.argsort(-X, axis=1, kind="stable"), axis=1)
+        return self._simplex.fit(batch, ranks < k, X).X
 
     def _iterate(self, batch: Batch) -> tuple[Array, Array, Array]:
         """Run the signals through the lanes. When a signal ends, the next one takes its lane."""
@@ -186,7 +206,7 @@ class Outliers(NNLAD):
     def is_needed(self, batch: Batch, best: Fit, status: Array) -> Array:
         is_open = (self.problem.distance(best.cost) > batch.tol) & ~best.ignores_outliers
         # Only a nonnegative matrix makes the 1-norm fit sparse by itself.
-        if is_open.any() and self.A.is_nonnegative:
+        if is_open.any() and self.form.measured.is_nonnegative and not self.problem.smooth:
             return is_open & has_outliers(best.R)
         return np.zeros(len(batch), bool)
 

@@ -7,6 +7,7 @@ import numpy as np
 from unrolled.core.arrays import Array, support_sizes
 from unrolled.core.checks import as_count
 from unrolled.core.result import Status
+from unrolled.core.verdict import LARGEST_DUST
 from unrolled.kernels.active_set import UNLIMITED
 from unrolled.kernels.pursuit import seconds_by_householder
 from unrolled.operators import Operator
@@ -69,6 +70,12 @@ class Challenge(NNLS):
         fit = with_least_cost(fit, fit)
         fit.ending[:] = Ending.FOUND_NOTHING  # unless the judge finds it exact
         return fit
+
+    def __call__(self, batch: Batch, best: Fit | None) -> Fit:
+        rival = super().__call__(batch, best)
+        # Under a sum, an optimum with few atoms is converged, but it fits more noise than the search did.
+        rival.cost[self.problem.distance(rival.cost) > max(batch.tol, LARGEST_DUST)] = np.inf
+        return rival
 
 
 class Check(Challenge):

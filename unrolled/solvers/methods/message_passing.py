@@ -35,6 +35,7 @@ class AMP(MethodStage):
     """The cheapest search there is, as it factorises nothing. It ends near k = m / 2 at m / n = 0.3."""
 
     name = "amp"
+    takes_sum = False
 
     def __init__(self, problem: Problem, *, max_iter: int = 60) -> None:
         super().__init__(problem)
@@ -86,6 +87,7 @@ class VAMP(MethodStage):
     """`unrolled.classic.vamp` in float32, ended by a pursuit."""
 
     name = "vamp"
+    takes_sum = False
 
     def __init__(self, problem: Problem, *, damping: float = 0.85, max_iter: int = 300) -> None:
         super().__init__(problem)
