@@ -1,8 +1,11 @@
 """python -m benchmarks.scaling [PART ...]: how `solve` grows with threads and size."""
 
+import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -57,21 +60,72 @@ def signals() -> None:
     print(f"20,480 signals take {many / few:.1f} times as long as 2,048")
 
 
+def _save_a_million(folder: str) -> None:
+    problem, piece = Problem(DataSpec(m=300, n=600, k=10), 0), 20_000
+    np.save(f"{folder}/A.npy", problem.A)
+    Y = np.lib.format.open_memmap(f"{folder}/Y.npy", "w+", np.float64, (1_000_000, 300))
+    for first in range(0, len(Y), piece):
+        Y[first : first + piece] = problem.draw("test", first, piece).y
+    Y.flush()
+
+
 def stream() -> None:
     """A million signals from one file to another."""
-    problem, piece = Problem(DataSpec(m=300, n=600, k=10), 0), 20_000
     with tempfile.TemporaryDirectory() as folder:
-        np.save(f"{folder}/A.npy", problem.A)
-        Y = np.lib.format.open_memmap(f"{folder}/Y.npy", "w+", np.float64, (1_000_000, 300))
-        for first in range(0, len(Y), piece):
-            Y[first : first + piece] = problem.draw("test", first, piece).y
-        Y.flush()
+        _save_a_million(folder)
         load = f"np.load('{folder}/A.npy'), np.load('{folder}/Y.npy', mmap_mode='r')"
         for output in (f"out='{folder}/X.npy'", "sparse=True"):
             run = in_new_process(f"import numpy as np, unrolled; print(unrolled.solve({load}, 10, {output}))")
             print(f"{output.split('=')[0]}: {run.output} in {run.seconds:.0f} s, peak {run.peak_gb:.2f} GB")
         sizes = (Path(folder, name).stat().st_size / 1e9 for name in ("Y.npy", "X.npy"))
         print("The files hold {:.1f} GB and {:.1f} GB.".format(*sizes))
+
+
+def cluster() -> None:
+    """What is left for the calling process on Dask, beside a worker's share. Both are processor times."""
+    from distributed import Client
+
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        _local_cluster(folder) as file,
+        Client(scheduler_file=file) as client,
+    ):
+        _save_a_million(folder)
+        A, address = np.load(f"{folder}/A.npy"), client.scheduler.address
+        run = partial(unrolled.solve, A, k=10, scheduler=address, threads=1)
+        run(np.load(f"{folder}/Y.npy", mmap_mode="r")[:4096])
+
+        def clocks() -> np.ndarray:
+            others = client.run_on_scheduler(time.process_time), *client.run(time.process_time).values()
+            return np.array([time.process_time(), *others])
+
+        # A map that can be written to may differ from its file, so the caller has to read it.
+        for name, mode in (("y sent by the caller", "c"), ("y read by the worker", "r")):
+            before = clocks()
+            run(np.load(f"{folder}/Y.npy", mmap_mode=mode), out=f"{folder}/X.npy")
+            caller, scheduler, worker = clocks() - before
+            print(f"{name}: caller {caller:.1f} s, scheduler {scheduler:.1f} s, worker {worker:.1f} s")
+
+
+@contextmanager
+def _local_cluster(folder: str) -> Iterator[str]:
+    """A scheduler and a worker on the loopback, each in a process of its own."""
+    file, processes = Path(folder, "scheduler.json"), []
+    shared = [
+        f"--scheduler-file={file}",
+        "--host=127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address=127.0.0.1:0",
+    ]
+    try:
+        for role, *own in (("scheduler", "--port=0"), ("worker", "--nthreads=1", "--no-nanny")):
+            command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *own, *shared]
+            processes.append(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+        yield str(file)
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
 
 
 def subsampled_dct(m: int, n: int) -> LinearOperator:
@@ -113,7 +167,7 @@ def large() -> None:
             )
 
 
-PARTS = {part.__name__: part for part in (threads, signals, memory, stream, large)}
+PARTS = {part.__name__: part for part in (threads, signals, memory, stream, cluster, large)}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

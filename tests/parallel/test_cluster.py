@@ -20,8 +20,9 @@ from tests.solvers.test_joint import library, scene
 from unrolled.cli import main
 from unrolled.evaluation.sweep.journal import Journal
 from unrolled.parallel import cluster as cluster_module
+from unrolled.parallel import shared_files
 from unrolled.parallel.cluster import on_cluster
-from unrolled.solvers import blocks
+from unrolled.solvers import blocks, output, remote, signals
 
 PATIENCE = 120  # Only a failing test waits this long.
 SWEEP = [
@@ -235,17 +236,62 @@ def test_a_batch_survives_a_killed_worker_bit_for_bit(cluster, batch, tmp_path, 
     local = unrolled.solve(A, Y, 8, threads=1)
     np.save(tmp_path / "y.npy", Y)
 
-    def read_block(Y, rows, read=blocks.read_block):
-        if rows.stop == len(Y):
+    def overwritten(*arguments, record=blocks.overwritten):
+        if len(cluster.client.nthreads()) == 2:
             cluster.kill_a_busy_worker()
-        return read(Y, rows)
+        return record(*arguments)
 
-    monkeypatch.setattr(blocks, "read_block", read_block)
+    monkeypatch.setattr(blocks, "overwritten", overwritten)
     mapped = np.load(tmp_path / "y.npy", mmap_mode="r")
     remote = unrolled.solve(A, mapped, 8, scheduler=cluster.address, out=tmp_path / "x.npy")
     assert len(cluster.client.nthreads()) == 1
     for name in ("x", "residual_norm", "iterations", "status", "method"):
         np.testing.assert_array_equal(getattr(remote, name), getattr(local, name))
+
+
+@pytest.fixture
+def in_files(cluster, tmp_path, monkeypatch):
+    """A, a cropped cube and its weights as memory maps, in blocks of five signals and runs of several."""
+    cluster.resize(1)
+    rng = np.random.default_rng(0)
+    for name in ("y", "w"):
+        np.save(tmp_path / name, rng.random((7, 12, 9)).astype(">f4"))
+    monkeypatch.setattr(blocks, "block_size", lambda *_: 5)
+    monkeypatch.setattr(remote, "_TASKS", 3)
+    maps = (np.load(tmp_path / f"{name}.npy", mmap_mode="r") for name in ("y", "w"))
+    return rng.random((12, 4)), *(each.transpose(0, 2, 1)[::-1, 1:] for each in maps)
+
+
+@pytest.mark.skipif(sys.platform == "darwin", reason="macOS cannot tell whether a mapped file was replaced")
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_workers_read_and_write_their_own_blocks(cluster, in_files, is_sparse, tmp_path, monkeypatch):
+    A, Y, W = in_files
+    options = {"weights": W, "background": "constant", "x0": np.ones(4)}
+    local = unrolled.solve(A, Y, **options)
+    monkeypatch.delattr(signals, "read_block")
+    monkeypatch.setattr(output.FileRows, "write", None)
+    kept = {"sparse": True} if is_sparse else {"out": tmp_path / "x.npy"}
+    found = unrolled.solve(A, Y, scheduler=cluster.address, **options, **kept)
+    np.testing.assert_array_equal(found.x.toarray().reshape(local.x.shape) if is_sparse else found.x, local.x)
+    for name in ("residual_norm", "status", "background"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(local, name))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot replace a mapped file")
+@pytest.mark.parametrize("fault", ["replaced", "another file there", "no folder there"])
+def test_blocks_are_sent_where_the_files_are_not_shared(cluster, in_files, fault, tmp_path, monkeypatch):
+    A, Y, _ = in_files
+    local = unrolled.solve(A, Y)
+    if fault == "replaced":
+        np.save(tmp_path / "other", np.ones((7, 12, 9), ">f4"))
+        (tmp_path / "other.npy").replace(tmp_path / "y.npy")
+    elif fault == "another file there":
+        monkeypatch.setattr(shared_files, "_identity", lambda path: (0, 0, 0))
+    else:  # the worker runs in another folder
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(output.Path, "absolute", lambda path: path)
+    found = unrolled.solve(A, Y, scheduler=cluster.address, out="x.npy" if "folder" in fault else None)
+    np.testing.assert_array_equal(found.x, local.x)
 
 
 @pytest.mark.parametrize(
@@ -318,6 +364,7 @@ def test_a_scheduler_must_be_an_address(base, address):
 
 def test_a_missing_extra_is_named(base, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    monkeypatch.delitem(sys.modules, "unrolled.parallel.cluster")
+    for name in ("unrolled.parallel.cluster", "unrolled.solvers.remote"):
+        monkeypatch.delitem(sys.modules, name)
     with pytest.raises(ImportError, match=r"\[cluster\]"):
         unrolled.solve(base[0], base[2], scheduler="")

@@ -59,7 +59,7 @@ def on_cluster(
     set_up : callable
         It goes to each worker once, also to those that join later, and is called there once.
     tasks : iterable of (label, arguments)
-        Read only a few tasks ahead of the workers.
+        Read only a few tasks ahead of the workers. An iterator that has ended is asked again later.
     if_fatal : optional
         Dask repeats the tasks of a worker that dies, but gives up on one that several died of. This is the
         result of such a task. Without it, that is an error.

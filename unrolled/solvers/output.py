@@ -3,9 +3,9 @@
 import math
 import mmap
 import os
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from shutil import disk_usage
 from typing import Any
@@ -18,12 +18,34 @@ from unrolled.core.atomic import atomic_path
 from unrolled.core.errors import InputError, option
 from unrolled.core.layout import Layout
 from unrolled.core.limits import check_memory
+from unrolled.parallel.shared_files import read_only_map
+
+
+@dataclass(frozen=True)
+class FileRows:
+    """The rows of x in a file that has its full size. Any thread or process may write some of them."""
+
+    path: Path
+    start: int
+    bytes_a_row: int
+
+    @property
+    def is_within_reach(self) -> bool:
+        """Its folder has a random name, so whoever finds the path has found this file."""
+        return os.access(self.path, os.R_OK | os.W_OK)
+
+    def write(self, rows: slice, X: Array) -> None:
+        # Plain writes, since the pages of a writable memory map would count towards this process's memory.
+        with self.path.open("rb+") as file:
+            file.seek(self.start + rows.start * self.bytes_a_row)
+            file.write(np.ascontiguousarray(X).data)
 
 
 class Destination:
     """Collects x. `store` may be called from any thread, and `x` is complete once `open` has been left."""
 
     x: Any
+    file: FileRows | None = None
 
     def __init__(
         self, shape: tuple[int, ...], dtype: type, out: Any, as_sparse: bool, layout: Layout
@@ -59,24 +81,18 @@ class Destination:
 
     @contextmanager
     def _file(self) -> Iterator[Callable[[slice, Any], None]]:
-        # Plain writes, since the pages of a writable memory map would count towards this process's memory.
-        lock = threading.Lock()
-        with atomic_path(self.out) as temporary, temporary.open("wb") as file:
+        with atomic_path(self.out) as temporary:
             if self._bytes > (free := disk_usage(temporary.parent).free):
                 raise InputError(
                     f"x needs {self._bytes / 1e9:.3g} GB, but {free / 1e9:.3g} GB are free at {self.out}. "
                     f"Pass {option('sparse', True)} instead."
                 )
             header = {"descr": self.dtype.str, "fortran_order": False, "shape": self.full_shape}
-            np.lib.format.write_array_header_1_0(file, header)
-            start = file.tell()
-
-            def store(rows: slice, X: Any) -> None:
-                with lock:
-                    file.seek(start + rows.start * self.shape[1] * self.dtype.itemsize)
-                    file.write(np.ascontiguousarray(X).data)
-
-            yield store
+            with temporary.open("wb") as file:
+                np.lib.format.write_array_header_1_0(file, header)
+                self.file = FileRows(temporary.absolute(), file.tell(), self.shape[1] * self.dtype.itemsize)
+                file.truncate(self.file.start + self._bytes)
+            yield self.file.write
         self.x = np.load(self.out, mmap_mode="r" if self._bytes else None).reshape(self.shape)
 
 
@@ -88,15 +104,8 @@ def read_block(Y: Array, rows: slice) -> Array:
     # Merging the leading axes would copy the whole of a cube that is cropped or interleaved by line.
     index = rows if Y.ndim <= 2 else np.unravel_index(np.arange(rows.start, rows.stop), Y.shape[:-1])
     block = np.array(Y[index], np.float64, order="C")
-    owner: Any = Y
-    while isinstance(owner.base, np.ndarray):
-        owner = owner.base
-    if (
-        getattr(owner, "mode", None) == "r"
-        and isinstance(owner.base, mmap.mmap)
-        and hasattr(mmap, "MADV_DONTNEED")
-    ):
-        owner.base.madvise(mmap.MADV_DONTNEED)
+    if (owner := read_only_map(Y)) is not None and hasattr(mmap, "MADV_DONTNEED"):
+        owner.base.madvise(mmap.MADV_DONTNEED)  # type: ignore[union-attr]
     return block
 
 

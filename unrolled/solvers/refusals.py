@@ -44,6 +44,12 @@ def check_joint(problem: Problem, method: Choice) -> None:
         refuse(joint, option("smooth"), "the shared atoms are not neighbours", "Leave one of them out")
 
 
+def check_joint_background(problem: Problem) -> None:
+    if problem.loss.is_for_counts:
+        known = f"{option('loss', problem.loss.name)} and a known {option('background')}"
+        refuse(option("joint", True), known, "it compares A x alone", "Give A an atom for it, and keep that")
+
+
 def _options_in_use(problem: Problem) -> dict[str, str]:
     """Those that not every method can serve, each as a message spells it."""
     loss = problem.loss

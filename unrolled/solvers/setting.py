@@ -13,9 +13,9 @@ from unrolled.core.layout import Shape, flattened
 from unrolled.core.result import Result
 from unrolled.parallel.threads import serial_blas
 from unrolled.solvers.arguments import pose
-from unrolled.solvers.blocks import Signals
 from unrolled.solvers.plan import Planner
 from unrolled.solvers.refusals import check_noise
+from unrolled.solvers.signals import Signals
 
 
 class Setting:
