@@ -29,6 +29,8 @@ from unrolled.solvers.taming import tamed
 _BY_ENDING = np.array(
     [Status.STALLED, Status.STALLED, Status.NOT_SPARSE, Status.MAX_ITER, Status.DIVERGED], object
 )
+# That of a finite x which is the only optimum, or the best of all subsets, and within any stated noise.
+OF_PROVEN_FIT = Status.CONVERGED
 
 
 def judge(problem: Problem, batch: Batch, fit: Fit) -> Array:
@@ -56,11 +58,6 @@ def judge(problem: Problem, batch: Batch, fit: Fit) -> Array:
         status[~is_sound] = _BY_ENDING[np.where(is_one_of_many, Ending.FOUND_NOTHING, fit.ending)[~is_sound]]
         status[~is_sound & fit.is_unsuited] = Status.UNSUITABLE
     return status
-
-
-def judge_nnls(x: Array) -> Status:
-    """The status of one signal's plain NNLS, which SciPy has proven optimal."""
-    return Status.CONVERGED if x.max() < np.inf else Status.STALLED
 
 
 def _is_feasible(problem: Problem, batch: Batch, fit: Fit) -> Array:

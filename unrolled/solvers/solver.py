@@ -1,6 +1,5 @@
 """One call from a matrix and measurements to an answer."""
 
-from collections.abc import Callable
 from copy import copy, deepcopy
 from functools import cached_property
 from typing import Any
@@ -16,12 +15,13 @@ from unrolled.core.layout import Instrument, Shape, needs_signals, signal_shape
 from unrolled.core.result import Result
 from unrolled.solvers import old_pickles
 from unrolled.solvers.background import KINDS
-from unrolled.solvers.blocks import Signals, answer_all
+from unrolled.solvers.blocks import answer_all
+from unrolled.solvers.one_signal import OneSignal, one_signal
 from unrolled.solvers.output import Destination
 from unrolled.solvers.plan import Planner
 from unrolled.solvers.registry import choose
 from unrolled.solvers.setting import Setting
-from unrolled.solvers.shortcut import shortcut
+from unrolled.solvers.signals import Signals
 from unrolled.solvers.together import Together
 
 MISSING = ("invalid", "ignore")
@@ -151,11 +151,9 @@ class Solver:
         Solver.__init__(self, **state["arguments"] if "version" in state else old_pickles.arguments_of(state))
 
     @cached_property
-    def _shortcut(self) -> Callable[[Any], Result | None]:
+    def _one_signal(self) -> OneSignal | None:
         setting = self._settings.get((None, None))
-        if setting is None or not (setting.layout.is_plain and self._background is self._tol is None):
-            return lambda y: None
-        return shortcut(setting.planner.usual_plan(), setting.axes[1].labels)
+        return None if setting is None else one_signal(setting, self._tol)
 
     def solve(
         self,
@@ -195,17 +193,16 @@ class Solver:
         Result
             x, of shape (n,) or (..., n), and a status for each signal.
         """
-        has_gaps, together = (
-            as_choice(missing, "missing", MISSING) == "ignore",
-            Together.of(joint, neighbours),
+        has_gaps = missing is not MISSING[0] and as_choice(missing, "missing", MISSING) == "ignore"
+        background = self._background if background is None else background
+        is_alone = (
+            type(y) is np.ndarray and y.ndim == 1 and joint is neighbours is sparse is progress is False
         )
-        if weights is noise is x0 is out is scheduler is background is None and not (
-            sparse or progress or joint or neighbours
-        ):
-            result = self._shortcut(y)
+        if is_alone and out is scheduler is None and self._one_signal is not None:
+            result = self._one_signal.solve(y, weights, has_gaps, background, noise, x0)
             if result is not None:
                 return result
-        background = self._background if background is None else background
+        together = Together.of(joint, neighbours)
         setting = self._setting(signal_shape(self._A, y), background)
         known = None if isinstance(background, str) else background
         signals = setting.signals(y, self._tol, has_gaps, weights, noise, x0, known)
