@@ -71,13 +71,13 @@ def in_box(
                 return None
             away = on_simplex(B * signs, y - B.dot(corner), None if shares is None else shares * signs / rest)
             x = None if away is None else corner + signs * away
-        if away is None:
+        if away is None or x is None:
             return None
         is_beyond = away > upper
         is_pulled = False
         if is_held is not None:
             is_held = is_high & (away == 0) & ((y - B.dot(x)).dot(B) >= -KKT_TOLERANCE * dnrm2(y))
-            is_pulled = np.count_nonzero((signs == 0) & ~is_held)
+            is_pulled = bool(np.any((signs == 0) & ~is_held))
         if not (is_pulled or np.count_nonzero(is_beyond)):
             return x
         is_high = is_beyond if is_high is None else is_high ^ is_beyond
