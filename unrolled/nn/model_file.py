@@ -12,10 +12,11 @@ from unrolled.core.atomic import atomic_path
 from unrolled.core.errors import InputError
 from unrolled.core.formats import check_version
 from unrolled.nn.network import Network, weights_of
+from unrolled.nn.operators.conversion import from_description
 from unrolled.nn.registry import NETWORKS, build_network
 
 _FORMAT = "unrolled-model"
-_VERSION = 1
+_VERSION = 2
 
 
 def save(network: Network, path: str | os.PathLike[str], metadata: dict[str, Any] | None = None) -> None:
@@ -38,14 +39,17 @@ def save(network: Network, path: str | os.PathLike[str], metadata: dict[str, Any
     >>> unrolled.load("model.pt").metadata
     {'note': 'untrained'}
     """
+    matrix = network.matrix.described()
+    is_plain = isinstance(matrix, torch.Tensor)
     contents = {
         "format": _FORMAT,
-        "format_version": _VERSION,
+        # A plain matrix needs nothing new, so that earlier releases still open its file.
+        "format_version": 1 if is_plain else _VERSION,
         "name": network.name,
         "k": network.k,
         "arguments": network.stored_arguments(),
         "weights": {name: value.cpu() for name, value in weights_of(network).items()},
-        "matrix": network.A.detach().cpu(),
+        "matrix": matrix if is_plain else matrix | {"dtype": network.matrix.like.dtype},
         "metadata": network.metadata if metadata is None else metadata,
     }
     with atomic_path(path) as temporary:
@@ -60,8 +64,9 @@ def load(path: str | os.PathLike[str], A: Any = None) -> Network:
     ----------
     path : str or path
         A model.pt from `unrolled fit`, from a training run or from `unrolled.nn.save`.
-    A : (m, n) array or tensor, optional
-        Move the network to this matrix, as `Network.bind` does. Default: the one that it was saved with.
+    A : (m, n) array, tensor or operator, optional
+        Move the network to this A, as `Network.bind` does. Default: the one that it was saved with. A large
+        operator that is given by functions is not stored, and must be passed again.
 
     Returns
     -------
@@ -89,7 +94,9 @@ def load(path: str | os.PathLike[str], A: Any = None) -> Network:
             "pass its class to unrolled.nn.register first. Otherwise upgrade unrolled."
         )
     try:
-        network = build_network(contents["name"], contents["matrix"], contents["k"], **contents["arguments"])
+        network = build_network(
+            contents["name"], from_description(contents["matrix"]), contents["k"], **contents["arguments"]
+        )
         network.load_state_dict(contents["weights"])
         network.metadata = dict(contents["metadata"])
     except KeyError as error:
