@@ -39,7 +39,7 @@ def test_selection_equals_a_stable_sort(values, k, dtype):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("with_gram", [True, False])
-@pytest.mark.parametrize("width", [0, 1, 15, 60])
+@pytest.mark.parametrize("width", [0, 1, 15, 60, 83])
 def test_pursuit_equals_scipy_on_the_same_support(dtype, with_gram, width):
     rng = np.random.default_rng(width)
     dictionary = Dictionary(rng.standard_normal((40, 90)))
@@ -114,11 +114,11 @@ def test_pivoting_solves_easy_matrices_and_vouches_for_no_wrong_answer(shape, so
         assert (check_pivoting(B, solve if is_apt else in_step) > 0.5) == is_apt
 
 
-@pytest.fixture(params=[True, False], ids=["with AVX2", "without"])
+@pytest.fixture(params=[64, 32, 16], ids=["AVX-512", "AVX2", "portable"])
 def any_processor(request, monkeypatch):
-    if request.param and not intrinsics._has_avx2(cpu_target.target_context):
-        pytest.skip("this processor lacks AVX2")
-    monkeypatch.setattr(intrinsics, "_has_avx2", lambda context: request.param)
+    if request.param > intrinsics._register_bytes(cpu_target.target_context):
+        pytest.skip("this processor lacks these instructions")
+    monkeypatch.setattr(intrinsics, "_register_bytes", lambda context: request.param)
 
 
 def test_integers_multiply_exactly(any_processor):
@@ -128,16 +128,30 @@ def test_integers_multiply_exactly(any_processor):
         simd.integer_tile(tile, rows, 3, panels, 1)
 
     rng = np.random.default_rng(0)
-    rows, which = rng.integers(-ONE, ONE, (20, 48), np.int16), rng.integers(0, 20, 9)
+    rows, which = rng.integers(-ONE, ONE, (20, 96), np.int16), rng.integers(0, 20, 9)
     rows[:, 0], weights = ONE, _LARGEST_WEIGHT - np.arange(9, dtype=np.int16)
-    target, tile = np.zeros(48, np.float32), np.zeros((4, 16), np.int32)
-    panels = rng.integers(-1000, 1000, (2, 24, 16, 2), np.int16)
+    target, tile = np.zeros(96, np.float32), np.zeros((8, 32), np.int32)
+    panels = rng.integers(-500, 500, (2, 48, 32, 2), np.int16)
     products(target, rows, which, weights, tile, panels)
     exact = weights[1:].astype(np.int64) @ rows[which[1:]]
     np.testing.assert_array_equal(target, -0.5 * exact.astype(np.float32))
     np.testing.assert_array_equal(
-        tile, np.einsum("sip,ijp->sj", rows[3:7].reshape(4, 24, 2), panels[1], dtype=int)
+        tile, np.einsum("sip,ijp->sj", rows[3:11].reshape(8, 48, 2), panels[1], dtype=int)
     )
+
+
+def test_sums_of_any_length_touch_nothing_beyond_it(any_processor):
+    @kernel
+    def sums(target, rows, size):
+        simd.subtract_multiples(target, (2.0, -3.0), (rows[0], rows[1]), size)
+        return simd.dots((rows[0], rows[1]), target, size) + simd.dots((rows[2],), target, size)
+
+    for size in range(35):
+        given = np.random.default_rng(size).integers(-9, 9, (4, size))
+        padded = np.pad(given.astype(float), ((0, 0), (0, 20)), constant_values=np.nan)
+        target, expected = np.nan_to_num(padded[3], nan=7), given[3] - 2 * given[0] + 3 * given[1]
+        np.testing.assert_array_equal(sums(target, padded.astype(np.float32), size), given[:3] @ expected)
+        np.testing.assert_array_equal(target, np.append(expected, [7] * 20))
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (7, 17), (64, 300)])
@@ -160,15 +174,16 @@ def test_listing_finds_every_value_above_the_level(n, dtype):
         np.testing.assert_array_equal(out[:count], np.flatnonzero(values > level))
 
 
-@pytest.mark.parametrize("n", [1, 9, 75])
-def test_triangular_products_equal_numpys_also_in_place(n):
+def test_projections_equal_least_squares(any_processor):
     @kernel
-    def there_and_back(out, weights, rows, which):
-        simd.triangular_product(out, weights, False, rows, which)
-        simd.triangular_product(out, weights, True, out, np.arange(len(which)))
+    def project(out, gram, b, support, V, z):
+        simd.project(out, gram, b, support, V, z)
 
-    rng = np.random.default_rng(n)
-    weights, rows, which, out = rng.random((5, 5)), rng.random((9, n)), np.array([7, 0, 3]), np.zeros((4, 80))
-    there_and_back(out, weights, rows, which)
-    np.testing.assert_allclose(out[:3, :n], np.triu(weights[:3, :3]) @ np.tril(weights[:3, :3]) @ rows[which])
-    assert not out[3].any() and not out[:, n:].any()
+    for n in (3, 9, 75):
+        rng = np.random.default_rng(n)
+        A, y, support, out = rng.random((8, n)), rng.random(8), np.array([2, 0]), np.zeros((5, 80))
+        Q, R = np.linalg.qr(A[:, support])
+        project(out, A.T @ A, y @ A, support, np.pad(np.linalg.inv(R), (0, 1)), y @ Q)
+        shares = np.linalg.lstsq(A[:, support], A)[0]
+        expected = np.vstack([(y - Q @ (y @ Q)) @ A, np.square(Q.T @ A).sum(axis=0), shares])
+        np.testing.assert_allclose(out, np.pad(expected, ((0, 1), (0, 80 - n))), atol=1e-12)

@@ -12,10 +12,10 @@ import numpy as np
 from unrolled.core.arrays import Array
 from unrolled.kernels import cholesky
 from unrolled.kernels.compiler import kernel
-from unrolled.kernels.vectors import correlate, dot, subtract_combination
+from unrolled.kernels.simd import every, where
+from unrolled.kernels.vectors import correlate, dot, largest, position_of, subtract_combination
 
 KKT_TOLERANCE = 2e-14
-_EXACT_FIT = 2e-15
 DUST = 1e-12
 _ROUNDS = 8
 UNLIMITED = 2**62
@@ -64,13 +64,16 @@ def nnls(
     for _ in range(_ROUNDS):
         size, taken = _grow(H, free, size, L, x, gradient, step, rotations, tolerance, budget - steps)
         steps += taken
-        for i in range(size):
-            used[i], weights[i] = which[free[i]], x[free[i]]
+        place = 0
+        for j in range(count - 1, -1, -1):  # against the order of `correlate`, to start with cached atoms
+            if x[j] > 0:
+                used[place], weights[place] = which[j], x[j]
+                place += 1
         for i in range(len(y)):
             residual[i] = y[i]
-        subtract_combination(residual, atoms, used, weights, size)
+        subtract_combination(residual, atoms, used, weights, place)
         left = np.sqrt(dot(residual, residual, len(y)))
-        if not refine or left <= _EXACT_FIT or steps == budget:
+        if not refine or left <= KKT_TOLERANCE or steps == budget:  # no gradient exceeds the residual
             return True, steps
         correlate(atoms, which, residual, gradient)
         violation, undecided = 0.0, False
@@ -116,14 +119,15 @@ def _grow(
     budget: int,
 ) -> tuple[int, int]:
     """Free the atom with the largest gradient and descend, until none is above the tolerance."""
-    taken = 0
+    taken, bound = 0, np.empty(len(x))
     while taken < min(budget, 10 * len(x)):
-        best, steepest = -1, tolerance
-        for j in range(len(x)):
-            if gradient[j] > steepest and x[j] == 0:
-                best, steepest = j, gradient[j]
-        if best < 0:
+        for j in every(len(x)):
+            slope = gradient[j]
+            bound[j] = where(x[j] == 0, slope, 0.0)
+        steepest = largest(bound, len(x))
+        if not steepest > tolerance:
             break
+        best = position_of(bound, steepest, len(x))
         taken += 1
         if cholesky.append(H, free, size, L, best):
             cholesky.solve(L, size + 1, gradient, free, step)

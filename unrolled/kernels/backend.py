@@ -9,7 +9,7 @@ import inspect
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numba
@@ -47,9 +47,20 @@ def part(source: Callable[..., Any]) -> Any:
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         translated = _translate(source, signature.args)
         context.add_linking_libs([translated.library])
+        if not context.data_model_manager[signature.return_type].contains_nrt_meminfo():
+            arguments = list(map(partial(_borrowed, context, builder), signature.args, arguments))
         return context.call_internal(builder, translated.fndesc, signature, arguments)
 
     return types.Function(Call)
+
+
+def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """An array without its owner, for a part that returns none. Each view would cost two atomic counts."""
+    if not isinstance(kind, types.Array):
+        return value
+    array = context.make_array(kind)(context, builder, value)
+    array.meminfo = array.meminfo.type(None)
+    return array._getvalue()
 
 
 @cache

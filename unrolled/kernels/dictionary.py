@@ -11,6 +11,7 @@ from unrolled.kernels.active_set import UNLIMITED
 from unrolled.kernels.compiler import is_compiled
 from unrolled.kernels.pivoting import MOST_IN_TABLE, Table, are_apart
 from unrolled.kernels.rounded import Rounded
+from unrolled.kernels.vectors import aligned
 from unrolled.parallel.threads import for_blocks
 
 _LARGEST_GRAM = 8192
@@ -26,7 +27,8 @@ class Dictionary:
     def __init__(self, A: Array, threads: int = 1) -> None:
         self.m, self.n = A.shape
         self.threads = threads
-        self.atoms, self.scales = np.empty((self.n, self.m)), np.empty(self.n)
+        self.scales = np.empty(self.n)
+        self.atoms = aligned.in_python(self.n, self.m, self.scales)
         self.single_atoms = np.empty((self.n, self.m), np.float32)
 
         def normalise(block: slice) -> None:
@@ -81,6 +83,7 @@ class Dictionary:
             gram[block.stop :, block] = gram[block, block.stop :].T
 
         for_blocks(fill, size, _GRAM_BLOCK, self.threads)
+        np.fill_diagonal(gram, self.scales > 0)  # these sums are the largest, and so is their rounding
         return gram
 
     def expect(self, pursuits: int, width: int, dtype: type) -> None:

@@ -3,6 +3,8 @@
 The inner loops are written in LLVM's portable vector types, as Numba does not keep their sums in registers.
 """
 
+from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
@@ -10,9 +12,10 @@ from numba import extending, types
 from numba.core import cgutils, registry
 
 from unrolled.kernels.compiler import kernel
-from unrolled.kernels.widths import BITS, DOUBLES, LANES, ROWS_A_PASS, TILE_ROWS
+from unrolled.kernels.widths import BITS, DOUBLES, LANES, ROWS_A_PASS, TILE_ROWS, WORDS
 
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which its type does not say
+_INT = ir.IntType(32)
 
 
 def type_of(name: str) -> Any:
@@ -43,31 +46,68 @@ class _Vectors:
     def _pointer(self, array: Any, index: Any) -> Any:
         return self.builder.bitcast(self.builder.gep(array, [index]), self.type.as_pointer())
 
-    def load(self, array: Any, index: Any) -> Any:
-        return self.builder.load(self._pointer(array, index), align=2)
+    def load(self, array: Any, index: Any, mask: Any = None) -> Any:
+        """Floats of another precision are converted. Those outside the mask are zero, and never read."""
+        builder, own = self.builder, _Vectors(self.builder, array.type.pointee, self.type.count)
+        if mask is None:
+            value = builder.load(own._pointer(array, index), align=2)
+        else:
+            arguments = (own._pointer(array, index), _INT(4), mask, ir.Constant(own.type, None))
+            value = _call(builder, f"llvm.masked.load.{own.name}.p0", own.type, *arguments)
+        if own.type == self.type:
+            return value
+        return (builder.fpext if self.type.element == ir.DoubleType() else builder.fptrunc)(value, self.type)
 
-    def store(self, value: Any, array: Any, index: Any) -> None:
-        self.builder.store(value, self._pointer(array, index), align=4)
+    def store(self, value: Any, array: Any, index: Any, mask: Any = None) -> None:
+        if mask is None:
+            self.builder.store(value, self._pointer(array, index), align=4)
+        else:
+            arguments = (value, self._pointer(array, index), _INT(4), mask)
+            _call(self.builder, f"llvm.masked.store.{self.name}.p0", ir.VoidType(), *arguments)
+
+    def along(self, size: Any) -> Iterator[tuple[Any, Any]]:
+        """The place and mask in a loop over whole vectors, and then those of the rest."""
+        builder, lanes = self.builder, self.type.count
+        whole = builder.and_(size, size.type(-lanes))
+        with cgutils.for_range_slice(builder, size.type(0), whole, size.type(lanes)) as (place, _):
+            yield place, None
+        with builder.if_then(builder.icmp_signed("<", whole, size)):
+            places = _Vectors(builder, _INT, lanes)
+            rest = places.repeat(builder.trunc(builder.sub(size, whole), _INT))
+            yield whole, builder.icmp_signed("<", ir.Constant(places.type, list(range(lanes))), rest)
+
+    @property
+    def name(self) -> str:
+        return f"v{self.type.count}{self.type.element.intrinsic_name}"
 
     def new_sum(self) -> Any:
         return cgutils.alloca_once_value(self.builder, ir.Constant(self.type, None))
 
     def repeat(self, value: Any) -> Any:
-        first = self.builder.insert_element(ir.Constant(self.type, None), value, ir.IntType(32)(0))
+        first = self.builder.insert_element(ir.Constant(self.type, None), value, _INT(0))
         return _pick(self.builder, first, first, [0] * self.type.count)
 
     def add_multiple(self, total: Any, weight: Any, vector: Any) -> None:
+        self.add_product(total, self.repeat(weight), vector)
+
+    def add_product(self, total: Any, first: Any, second: Any) -> None:
         builder = self.builder
-        product = builder.fmul(self.repeat(weight), vector, flags=["contract"])
-        builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+        term = builder.fmul(first, second, flags=["contract"])
+        builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
 
 
 def _unwrap(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
-    """The arguments, with each array replaced by the pointer to its data."""
-    return [
-        context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
-        for kind, value in zip(signature.args, arguments, strict=True)
-    ]
+    """The arguments, with each array replaced by the pointer to its data, and each tuple by a list."""
+
+    def unwrap(kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.UniTuple | types.Tuple):
+            return list(map(unwrap, kind.types, cgutils.unpack_tuple(builder, value)))
+        if isinstance(kind, types.Array):
+            assert kind.layout == "C"
+            return context.make_array(kind)(context, builder, value).data
+        return value
+
+    return list(map(unwrap, signature.args, arguments))
 
 
 def _place(builder: Any, row: Any, stride: Any, column: Any) -> Any:
@@ -81,6 +121,60 @@ def _entry(builder: Any, array: Any, place: Any) -> Any:
 def _shape(context: Any, builder: Any, signature: Any, arguments: Any, position: int) -> list[Any]:
     array = context.make_array(signature.args[position])(context, builder, arguments[position])
     return cgutils.unpack_tuple(builder, array.shape)
+
+
+def _strips(
+    builder: Any, element: Any, start: Any, stop: Any, widths: list[int]
+) -> Iterator[tuple[Any, Any]]:
+    """The vectors and first column in a loop over strips of the last width. Each before it takes the rest."""
+    for lanes in reversed(widths):
+        end = builder.add(start, builder.and_(builder.sub(stop, start), stop.type(-lanes)))
+        with cgutils.for_range_slice(builder, start, end, stop.type(lanes)) as (column, _):
+            yield _Vectors(builder, element, lanes), column
+        start = end
+
+
+def _registers(context: Any, builder: Any, dtype: Any, count: int) -> _Vectors:
+    """Vectors that fill so many of the processor's registers."""
+    return _Vectors(
+        builder, context.get_data_type(dtype), count * _register_bytes(context) * 8 // dtype.bitwidth
+    )
+
+
+@intrinsic
+def dots(_: Any, rows: Any, vector: Any, size: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows, vector, size = _unwrap(context, builder, signature, arguments)
+        # A lone sum would wait for its own last step, so it is spread over more registers.
+        vectors = _registers(context, builder, signature.args[1].dtype, 1 if len(rows) > 1 else 2)
+        totals, zero = [vectors.new_sum() for _ in rows], vectors.type.element(0)
+        for place, mask in vectors.along(size):
+            shared = vectors.load(vector, place, mask)
+            for total, row in zip(totals, rows, strict=True):
+                vectors.add_product(total, vectors.load(row, place, mask), shared)
+        name = f"llvm.vector.reduce.fadd.{vectors.name}"
+        sums = [
+            _call(builder, name, zero.type, zero, builder.load(each), fastmath=["reassoc", "nsz"])
+            for each in totals
+        ]
+        return context.make_tuple(builder, signature.return_type, sums)
+
+    return types.UniTuple(vector.dtype, len(rows))(rows, vector, types.int64), generate
+
+
+@intrinsic
+def subtract_multiples(_: Any, target: Any, factors: Any, rows: Any, size: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        target, factors, rows, size = _unwrap(context, builder, signature, arguments)
+        vectors = _registers(context, builder, signature.args[0].dtype, 1)
+        for place, mask in vectors.along(size):
+            total = cgutils.alloca_once_value(builder, vectors.load(target, place, mask))
+            for factor, row in zip(factors, rows, strict=True):
+                vectors.add_multiple(total, builder.fneg(factor), vectors.load(row, place, mask))
+            vectors.store(builder.load(total), target, place, mask)
+        return context.get_dummy_value()
+
+    return types.void(target, types.UniTuple(target.dtype, len(rows)), rows, types.int64), generate
 
 
 @intrinsic
@@ -120,62 +214,87 @@ def small_product(_: Any, out: Any, vector: Any, matrix: Any) -> Any:
 
 
 @intrinsic
-def triangular_product(_: Any, out: Any, weights: Any, is_upper: Any, rows: Any, which: Any) -> Any:
+def project(_: Any, out: Any, gram: Any, b: Any, support: Any, V: Any, z: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        out, weights, is_upper, rows, which = _unwrap(context, builder, signature, arguments)
-        stride, side, width, size = (
-            _shape(context, builder, signature, arguments, i)[-1] for i in (0, 1, 3, 4)
+        out, gram, b, support, V, z = _unwrap(context, builder, signature, arguments)
+        stride, n, size, side = (_shape(context, builder, signature, arguments, i)[-1] for i in (0, 1, 3, 4))
+        vectors, one = (
+            _registers(context, builder, types.float64, _register_bytes(context) // 8),
+            size.type(1),
         )
-        done = width.type(0)
-        # A strip of columns stays in the nearest cache. Narrower strips take what is left over.
-        for lanes in (4 * DOUBLES, DOUBLES, 1):
-            vectors = _Vectors(builder, ir.DoubleType(), lanes)
-            start, done = done, builder.and_(width, width.type(-lanes))
-            with (
-                cgutils.for_range_slice(builder, start, done, width.type(lanes)) as (column, _),
-                cgutils.for_range(builder, size) as outer,
-            ):
+        for column, mask in vectors.along(n):  # a strip of columns stays in the nearest cache
+
+            def at(row: Any, column: Any = column) -> Any:
+                return _place(builder, row, stride, column)
+
+            correlation = cgutils.alloca_once_value(builder, vectors.load(b, column, mask))
+            spanned = vectors.new_sum()
+            with cgutils.for_range(builder, size) as outer:
                 i, total = outer.index, vectors.new_sum()
-                first = builder.select(is_upper, i, i.type(0))
-                last = builder.select(is_upper, size, builder.add(i, i.type(1)))
-                with cgutils.for_range(builder, last, first) as inner:
-                    weight = _entry(builder, weights, _place(builder, i, side, inner.index))
-                    source = _place(builder, _entry(builder, which, inner.index), width, column)
-                    vectors.add_multiple(total, weight, vectors.load(rows, source))
-                vectors.store(builder.load(total), out, _place(builder, i, stride, column))
+                with cgutils.for_range(builder, builder.add(i, one)) as inner:
+                    t = inner.index
+                    source = vectors.load(gram, _place(builder, _entry(builder, support, t), n, column), mask)
+                    vectors.add_multiple(total, _entry(builder, V, _place(builder, t, side, i)), source)
+                coordinate = builder.load(total)
+                vectors.store(coordinate, out, at(builder.add(i, one.type(2))), mask)
+                vectors.add_multiple(correlation, builder.fneg(_entry(builder, z, i)), coordinate)
+                vectors.add_product(spanned, coordinate, coordinate)
+            for row, total in enumerate((correlation, spanned)):
+                vectors.store(builder.load(total), out, at(one.type(row)), mask)
+            with cgutils.for_range(builder, size) as outer:
+                i, total = outer.index, vectors.new_sum()
+                with cgutils.for_range(builder, size, i) as inner:
+                    source = vectors.load(out, at(builder.add(inner.index, one.type(2))), mask)
+                    vectors.add_multiple(
+                        total, _entry(builder, V, _place(builder, i, side, inner.index)), source
+                    )
+                vectors.store(builder.load(total), out, at(builder.add(i, one.type(2))), mask)
         return context.get_dummy_value()
 
-    return types.void(out, weights, types.boolean, rows, which), generate
+    return types.void(out, gram, b, support, V, z), generate
 
 
-def _has_avx2(context: Any) -> bool:
-    return "+avx2" in context.codegen().magic_tuple()[2].split(",")
+def _register_bytes(context: Any) -> int:
+    """The width of the processor's integer vectors. Its features are part of the cache's key."""
+    features = context.codegen().magic_tuple()[2].split(",")
+    return 64 if "+avx512bw" in features else 32 if "+avx2" in features else 16
 
 
-def _pick(builder: Any, first: Any, second: Any, places: list[int]) -> Any:
-    return builder.shuffle_vector(
-        first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
-    )
+def _pick(builder: Any, first: Any, second: Any, places: Sequence[int]) -> Any:
+    kind = ir.VectorType(_INT, len(places))
+    return builder.shuffle_vector(first, second, ir.Constant(kind, list(places)))
 
 
-def _add_pair_products(context: Any, builder: Any, total: Any, first: Any, second: Any) -> None:
-    """Multiply two vectors of int16, and add each two neighbours to an int32 of `total`."""
-    if _has_avx2(context):
-        kind = ir.FunctionType(total.type.pointee, [first.type] * 2)
-        multiply = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx2.pmadd.wd")
-        sums = builder.call(multiply, [first, second])
-    else:
-        wide = ir.VectorType(ir.IntType(32), LANES)
-        products = builder.mul(builder.sext(first, wide), builder.sext(second, wide))
-        sums = builder.add(*(_pick(builder, products, products, list(range(i, LANES, 2))) for i in (0, 1)))
-    builder.store(builder.add(builder.load(total), sums), total)
+def _call(builder: Any, name: str, result: Any, *arguments: Any, **flags: Any) -> Any:
+    kind = ir.FunctionType(result, [each.type for each in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments, **flags)
 
 
-def _repeated_pair(builder: Any, words: Any, place: Any) -> Any:
-    """Two neighbouring int16, over and over."""
-    pairs = _Vectors(builder, ir.IntType(32), LANES // 2)
-    pair = builder.load(builder.bitcast(builder.gep(words, [place]), ir.IntType(32).as_pointer()), align=2)
-    return builder.bitcast(pairs.repeat(pair), ir.VectorType(ir.IntType(16), LANES))
+class _Pairs:
+    """Emits exact sums of products of int16, a register at a time. Each two neighbours share an int32."""
+
+    def __init__(self, context: Any, builder: Any) -> None:
+        self.builder, self.lanes = builder, _register_bytes(context) // 4
+        self.words = _Vectors(builder, ir.IntType(16), 2 * self.lanes)
+        self.sums = _Vectors(builder, _INT, self.lanes)
+
+    def repeat(self, array: Any, place: Any) -> Any:
+        """Two neighbouring int16, over and over."""
+        builder = self.builder
+        pair = builder.bitcast(builder.gep(array, [place]), _INT.as_pointer())
+        return builder.bitcast(self.sums.repeat(builder.load(pair, align=2)), self.words.type)
+
+    def add_products(self, total: Any, first: Any, second: Any) -> None:
+        """Where the processor has VNNI, LLVM makes one instruction of the product and the sum."""
+        builder = self.builder
+        name = {16: "llvm.x86.avx512.pmaddw.d.512", 8: "llvm.x86.avx2.pmadd.wd"}.get(self.lanes)
+        if name:
+            sums = _call(builder, name, self.sums.type, first, second)
+        else:
+            wide = ir.VectorType(_INT, 2 * self.lanes)
+            products = builder.mul(builder.sext(first, wide), builder.sext(second, wide))
+            sums = builder.add(*(_pick(builder, products, products, range(i, wide.count, 2)) for i in (0, 1)))
+        builder.store(builder.add(builder.load(total), sums), total)
 
 
 @intrinsic
@@ -183,24 +302,22 @@ def integer_tile(_: Any, out: Any, rows: Any, first: Any, panels: Any, panel: An
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         out, rows, first, panels, panel = _unwrap(context, builder, signature, arguments)
         m, index = _shape(context, builder, signature, arguments, 1)[1], first.type
-        words, sums = _Vectors(builder, ir.IntType(16)), _Vectors(builder, ir.IntType(32), LANES // 2)
-        totals = [sums.new_sum() for _ in range(2 * TILE_ROWS)]
-        with cgutils.for_range_slice(builder, index(0), m, index(2)) as (j, _):
-            line = _place(builder, panel, m, j)
-            halves = [words.load(panels, _place(builder, line, index(LANES), index(i))) for i in (0, LANES)]
-            for i in range(TILE_ROWS):
-                pair = _repeated_pair(builder, rows, _place(builder, builder.add(first, index(i)), m, j))
-                for total, half in zip(totals[2 * i :], halves, strict=False):
-                    _add_pair_products(context, builder, total, half, pair)
-        for i, total in enumerate(totals):
-            sums.store(builder.load(total), out, index(i * LANES // 2))
+        pairs = _Pairs(context, builder)
+        lanes, height = pairs.lanes, max(pairs.lanes // 2, 4)  # so many sums fill half of the registers
+        for top, left in product(range(0, ROWS_A_PASS, height), range(0, WORDS, 2 * lanes)):
+            lines, columns = range(top, top + height), (left, left + lanes)
+            totals = {place: pairs.sums.new_sum() for place in product(lines, columns)}
+            with cgutils.for_range_slice(builder, index(0), m, index(2)) as (j, _):
+                line = _place(builder, panel, m, j)
+                for (i, column), total in totals.items():
+                    words = pairs.words.load(panels, _place(builder, line, index(WORDS), index(2 * column)))
+                    pair = pairs.repeat(rows, _place(builder, builder.add(first, index(i)), m, j))
+                    pairs.add_products(total, words, pair)
+            for (i, column), total in totals.items():
+                pairs.sums.store(builder.load(total), out, index(i * WORDS + column))
         return context.get_dummy_value()
 
     return types.void(out, rows, types.int64, panels, types.int64), generate
-
-
-# The places of two vectors of int16 that AVX2 interleaves with one instruction, and with another.
-_INTERLEAVED = [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]
 
 
 @intrinsic
@@ -209,19 +326,22 @@ def subtract_integer_rows(
 ) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         target, unit, rows, which, weights, first = _unwrap(context, builder, signature, arguments)
-        width = _shape(context, builder, signature, arguments, 2)[1]
-        floats, words = _Vectors(builder, ir.FloatType()), _Vectors(builder, ir.IntType(16))
+        width, pairs = _shape(context, builder, signature, arguments, 2)[1], _Pairs(context, builder)
+        count = 2 * pairs.lanes
+        floats = _Vectors(builder, ir.FloatType(), count)
+        # One instruction interleaves the first four of every eight int16 of two rows, and another the rest.
+        orders = [[j for j in range(count) if j // 4 % 2 == half] for half in (0, 1)]
         places = [builder.add(first, first.type(i)) for i in range(ROWS_A_PASS)]
         starts = [builder.mul(_entry(builder, which, i), width) for i in places]
-        pairs = [_repeated_pair(builder, weights, i) for i in places[::2]]
-        with cgutils.for_range_slice(builder, width.type(0), width, width.type(LANES)) as (column, _):
-            halves = [_Vectors(builder, ir.IntType(32), LANES // 2).new_sum() for _ in _INTERLEAVED]
-            for i, pair in enumerate(pairs):
-                both = [words.load(rows, builder.add(start, column)) for start in starts[2 * i : 2 * i + 2]]
-                for half, order in zip(halves, _INTERLEAVED, strict=True):
-                    mixed = _pick(builder, both[0], both[1], [j + gap for j in order for gap in (0, LANES)])
-                    _add_pair_products(context, builder, half, mixed, pair)
-            in_order = [(_INTERLEAVED[0] + _INTERLEAVED[1]).index(j) for j in range(LANES)]
+        factors = [pairs.repeat(weights, i) for i in places[::2]]
+        with cgutils.for_range_slice(builder, width.type(0), width, width.type(count)) as (column, _):
+            halves = [pairs.sums.new_sum() for _ in orders]
+            loaded = [pairs.words.load(rows, builder.add(start, column)) for start in starts]
+            for one, two, factor in zip(loaded[::2], loaded[1::2], factors, strict=True):
+                for half, order in zip(halves, orders, strict=True):
+                    mixed = _pick(builder, one, two, [j + gap for j in order for gap in (0, count)])
+                    pairs.add_products(half, mixed, factor)
+            in_order = [(orders[0] + orders[1]).index(j) for j in range(count)]
             total = _pick(builder, builder.load(halves[0]), builder.load(halves[1]), in_order)
             change = builder.fmul(floats.repeat(unit), builder.sitofp(total, floats.type))
             floats.store(builder.fsub(floats.load(target, column), change), target, column)
@@ -242,27 +362,64 @@ def bits_above(_: Any, values: Any, first: Any, level: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, values: Any, place: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, place = _unwrap(context, builder, signature, arguments)
+        address = builder.bitcast(builder.gep(values, [place]), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(2), _INT(1))
+        return context.get_dummy_value()
+
+    return types.void(values, types.int64), generate
+
+
+@intrinsic
 def lowest_bit(_: Any, word: Any) -> Any:
     return types.int64(types.int64), lambda _, builder, __, words: builder.cttz(words[0], cgutils.true_bit)
 
 
 @intrinsic
-def subtract_tile(_: Any, U: Any, stride: Any, row: Any, column: Any) -> Any:
+def subtract_rows_above(_: Any, U: Any, row: Any, start: Any, stop: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        U, stride, row, column = _unwrap(context, builder, signature, arguments)
-        vectors = _Vectors(builder, context.get_data_type(signature.args[0].dtype))
+        U, row, start, stop = _unwrap(context, builder, signature, arguments)
+        stride, dtype = _shape(context, builder, signature, arguments, 0)[1], signature.args[0].dtype
         rows = [builder.add(row, row.type(offset)) for offset in range(TILE_ROWS)]
-        totals = [vectors.new_sum() for _ in rows]
 
         def at(i: Any, j: Any) -> Any:
             return _place(builder, i, stride, j)
 
-        with cgutils.for_range(builder, row) as loop:
-            source = vectors.load(U, at(loop.index, column))
+        wide = _registers(context, builder, dtype, max(_register_bytes(context) // 16, 2)).type.count
+        for vectors, column in _strips(
+            builder, U.type.pointee, start, stop, sorted({wide, min(wide, LANES)})
+        ):
+            totals = [vectors.new_sum() for _ in rows]
+            with cgutils.for_range(builder, row) as loop:
+                source = vectors.load(U, at(loop.index, column))
+                for i, total in zip(rows, totals, strict=True):
+                    vectors.add_multiple(total, _entry(builder, U, at(loop.index, i)), source)
             for i, total in zip(rows, totals, strict=True):
-                vectors.add_multiple(total, _entry(builder, U, at(loop.index, i)), source)
-        for i, total in zip(rows, totals, strict=True):
-            vectors.store(builder.fsub(vectors.load(U, at(i, column)), builder.load(total)), U, at(i, column))
+                left = builder.fsub(vectors.load(U, at(i, column)), builder.load(total))
+                vectors.store(left, U, at(i, column))
         return context.get_dummy_value()
 
     return types.void(U, types.int64, types.int64, types.int64), generate
+
+
+@intrinsic
+def transpose_tile(_: Any, out: Any, source: Any, row: Any, column: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        out, source, row, column = _unwrap(context, builder, signature, arguments)
+        to, stride = (_shape(context, builder, signature, arguments, i)[1] for i in (0, 1))
+        vectors, half = _Vectors(builder, out.type.pointee, DOUBLES), DOUBLES // 2
+        offsets = [row.type(i) for i in range(DOUBLES)]
+        lines = [vectors.load(source, _place(builder, builder.add(row, i), stride, column)) for i in offsets]
+        for _ in range(half.bit_length()):  # so many perfect shuffles transpose a square
+            lines = [
+                _pick(builder, one, two, [start + j + gap for j in range(half) for gap in (0, DOUBLES)])
+                for one, two in zip(lines[:half], lines[half:], strict=True)
+                for start in (0, half)
+            ]
+        for i, line in zip(offsets, lines, strict=True):
+            vectors.store(line, out, _place(builder, builder.add(column, i), to, row))
+        return context.get_dummy_value()
+
+    return types.void(out, source, types.int64, types.int64), generate

@@ -15,7 +15,7 @@ from unrolled.kernels.compiler import kernel
 from unrolled.kernels.rounded import ONE, subtract_gram_rows
 from unrolled.kernels.simd import every, summed, where
 from unrolled.kernels.vectors import aligned, correlate, list_above, subtract_combination
-from unrolled.kernels.widths import LANES, ROWS_A_PASS
+from unrolled.kernels.widths import ROWS_A_PASS, WORDS
 
 # In deviations of r, the threshold is zero below a low end, the identity above _HIGH, and linear between.
 # The low end falls from LIKELY with the share of entries that are faint beyond what noise explains, and with
@@ -45,7 +45,7 @@ def pass_messages(
     `gram` is that of `Rounded`, or empty. k may be n.
     """
     n, m = atoms.shape
-    space = aligned(3, -(-n // LANES) * LANES, Q)
+    space = aligned(3, -(-n // WORDS) * WORDS, Q)
     g, r, x = space[0], space[1, :n], space[2]
     active, weights = np.empty(n + ROWS_A_PASS, np.int64), np.empty(n + ROWS_A_PASS, np.int16)
     for j in range(n, len(g)):
@@ -77,7 +77,7 @@ def pass_messages(
             for j in every(n):
                 g[j] = q[j] + onsager * g[j]
             if len(gram):
-                subtract_gram_rows(g, gram, active, x, size, weights)
+                subtract_gram_rows(g, gram, active, x, size, weights, step % 2 == 0)
             else:
                 minus_fit = np.zeros(m, np.float32)
                 subtract_combination(minus_fit, atoms, active, x, size)

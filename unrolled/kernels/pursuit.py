@@ -8,9 +8,13 @@ import numpy as np
 
 from unrolled.core.arrays import Array
 from unrolled.kernels.active_set import DUST, UNLIMITED, nnls
+from unrolled.kernels.cholesky import mirror, square
 from unrolled.kernels.compiler import count_work, is_compiled, kernel
 from unrolled.kernels.pivoting import MOST_IN_STEP, Table, in_step
 from unrolled.kernels.selection import best_first
+from unrolled.kernels.simd import prefetch
+from unrolled.kernels.vectors import aligned
+from unrolled.kernels.widths import DOUBLES
 from unrolled.parallel.threads import paced
 
 _FEWEST_IN_STEP = 16
@@ -127,24 +131,26 @@ def _fit_rows(
     _, n, m = atoms.shape
     widest = candidates.shape[1] if len(candidates) else n
     which, free, x = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n)
-    part = np.empty((candidates.shape[1], candidates.shape[1]), gram.dtype)
-    # An odd number of cache lines a row keeps a column of L from falling into one cache set.
-    L = np.empty((min(widest, m), (min(widest, m) + 15) // 32 * 32 + 16), gram.dtype)
+    part, L = square(candidates.shape[1], gram), square(min(widest, m), gram)
+    residual = aligned(1, m, R)[0]
     for row in range(first, last):
         own, count, size = row % len(atoms), n, 0
         if len(candidates):
             count = size = _in_order(candidates[row], which, free)
-            H = _gather(gram[own], which, count, part)
+            H = part
+            _gather(gram[own], which[:count], H)
         else:
             H = gram[own]
             for j in range(n):
                 which[j], free[size] = j, j
                 size += X[row, j] > 0
         certified[row], steps[row] = nnls(
-            atoms[own], which[:count], H, Y[row], free, size, L, refine, budget, x[:count], R[row]
+            atoms[own], which[:count], H, Y[row], free, size, L, refine, budget, x[:count], residual
         )
         for j in range(count):
             X[row, which[j]] = x[j]
+        for j in range(m):
+            R[row, j] = residual[j]
 
 
 @kernel
@@ -165,12 +171,13 @@ def _in_order(candidates: Array, which: Array, positions: Array) -> int:
 
 
 @kernel
-def _gather(gram: Array, which: Array, count: int, H: Array) -> Array:
-    for i in range(count):
-        source, target = gram[which[i]], H[i]
-        for j in range(i + 1):
-            target[j] = source[np.uint64(which[j])]
-    for i in range(count):
-        for j in range(i):
-            H[j, i] = H[i, j]
-    return H
+def _gather(gram: Array, which: Array, H: Array) -> None:
+    """H = gram[which][:, which]. Each entry misses the cache, so only the upper tiles are read, and early."""
+    for i in range(len(which)):
+        left = i // DOUBLES * DOUBLES
+        source, target, atoms = gram[which[i]], H[i, left:], which[left:]
+        ahead = gram[which[min(i + 4, len(which) - 1)]]
+        for j in range(len(atoms)):
+            prefetch(ahead, atoms[j])
+            target[j] = source[np.uint64(atoms[j])]
+    mirror(H, H, len(which))

@@ -6,7 +6,7 @@ from unrolled.core.arrays import Array
 from unrolled.kernels.compiler import kernel
 from unrolled.kernels.simd import every, integer_tile, subtract_integer_rows
 from unrolled.kernels.vectors import aligned
-from unrolled.kernels.widths import LANES, ROWS_A_PASS, TILE_ROWS
+from unrolled.kernels.widths import ROWS_A_PASS, WORDS
 from unrolled.parallel.threads import for_blocks
 
 ONE = 32000
@@ -18,27 +18,27 @@ _ATOMS_A_BLOCK = 256
 class Rounded:
     """Both matrices times ONE, and padded with zeros to whole vectors.
 
-    `panels[p, i]` holds rows 2 i and 2 i + 1 of the p-th group of LANES atoms.
+    `panels[p, i]` holds rows 2 i and 2 i + 1 of the p-th group of WORDS atoms.
     """
 
     def __init__(self, atoms: Array, gram: Array, threads: int) -> None:
         n, m = atoms.shape
-        groups, pairs, like = -(-n // LANES), -(-m // 2), np.empty(0, np.int16)
-        self.gram = aligned.in_python(n, groups * LANES, like)
-        self.panels = aligned.in_python(groups, pairs * LANES * 2, like).reshape(groups, pairs, LANES, 2)
+        groups, pairs, like = -(-n // WORDS), -(-m // 2), np.empty(0, np.int16)
+        self.gram = aligned.in_python(n, groups * WORDS, like)
+        self.panels = aligned.in_python(groups, pairs * WORDS * 2, like).reshape(groups, pairs, WORDS, 2)
 
         def fill(block: slice) -> None:
             _round(gram[block], self.gram[block])
-            panels = self.panels.view(np.int32)[block.start // LANES : -(-block.stop // LANES), :, :, 0]
-            words = _rounded(atoms[block], LANES).view(np.int32)
-            panels[:] = words.reshape(len(panels), LANES, pairs).transpose(0, 2, 1)
+            panels = self.panels.view(np.int32)[block.start // WORDS : -(-block.stop // WORDS), :, :, 0]
+            words = _rounded(atoms[block], WORDS).view(np.int32)
+            panels[:] = words.reshape(len(panels), WORDS, pairs).transpose(0, 2, 1)
 
         for_blocks(fill, n, _ATOMS_A_BLOCK, threads)
 
     def correlations(self, Y: Array) -> Array:
         """Y A in float32, to about 1 / ONE. Signals and atoms have norm one, so no sum overflows."""
         Q = np.empty((len(Y), len(self.gram)), np.float32)
-        _multiply(_rounded(Y, TILE_ROWS), self.panels, Q)
+        _multiply(_rounded(Y, ROWS_A_PASS), self.panels, Q)
         return Q
 
 
@@ -61,19 +61,19 @@ def _round(rows: Array, out: Array) -> None:
 
 @kernel
 def _multiply(rows: Array, panels: Array, Q: Array) -> None:
-    tile, unit = np.empty((TILE_ROWS, LANES), np.int32), np.float32(ONE**-2.0)
+    tile, unit = np.empty((ROWS_A_PASS, WORDS), np.int32), np.float32(ONE**-2.0)
     for panel in range(len(panels)):
-        left, width = np.uint64(panel * LANES), np.uint64(min(LANES, Q.shape[1] - panel * LANES))
-        for first in range(0, len(rows), TILE_ROWS):
+        left, width = np.uint64(panel * WORDS), np.uint64(min(WORDS, Q.shape[1] - panel * WORDS))
+        for first in range(0, len(rows), ROWS_A_PASS):
             integer_tile(tile, rows, first, panels, panel)
-            for i in range(min(TILE_ROWS, len(Q) - first)):
+            for i in range(min(ROWS_A_PASS, len(Q) - first)):
                 for j in range(width):
                     Q[first + i, left + j] = unit * np.float32(tile[i, j])
 
 
 @kernel
 def subtract_gram_rows(
-    g: Array, gram: Array, active: Array, values: Array, size: int, weights: Array
+    g: Array, gram: Array, active: Array, values: Array, size: int, weights: Array, backwards: bool
 ) -> None:
     """g -= A'A x, for the x that has these positive values at its active places, rounded to integers."""
     unit = 1e-30
@@ -83,5 +83,7 @@ def subtract_gram_rows(
         weights[i] = np.rint(values[i] / unit)
     for i in range(size, size + ROWS_A_PASS - 1):
         active[i], weights[i] = active[0] if size else 0, 0
-    for first in range(0, size, ROWS_A_PASS):
+    passes = -(-size // ROWS_A_PASS)
+    for i in range(passes):
+        first = ROWS_A_PASS * (passes - 1 - i if backwards else i)
         subtract_integer_rows(g, np.float32(unit / ONE), gram, active, weights, first)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from unrolled.core.arrays import Array
-from unrolled.kernels.widths import BITS, LANES, ROWS_A_PASS, TILE_ROWS
+from unrolled.kernels.widths import BITS, DOUBLES, ROWS_A_PASS, TILE_ROWS, WORDS
 
 
 class Primitive:
@@ -51,6 +51,19 @@ def summed(terms: Any) -> Any:
 
 
 @Primitive
+def dots(rows: tuple[Array, ...], vector: Array, size: int) -> tuple[Any, ...]:
+    """The inner product of each row with the vector, on the first `size` entries and in its precision."""
+    return tuple(row[:size] @ vector[:size] for row in rows)
+
+
+@Primitive
+def subtract_multiples(target: Array, factors: tuple[Any, ...], rows: tuple[Array, ...], size: int) -> None:
+    """target -= each factor times its row, on the first `size` entries."""
+    for factor, row in zip(factors, rows, strict=True):
+        target[:size] -= factor * row[:size]
+
+
+@Primitive
 def line_product(
     out: Array, line: int, indices: Array, data: Array, start: int, stop: int, rows: Array
 ) -> None:
@@ -65,20 +78,23 @@ def small_product(out: Array, vector: Array, matrix: Array) -> None:
 
 
 @Primitive
-def triangular_product(out: Array, weights: Array, is_upper: bool, rows: Array, which: Array) -> None:
-    """out = a triangle of `weights` @ rows[which], in float64. `out` and `weights` may be too large.
+def project(out: Array, gram: Array, b: Array, support: Array, V: Array, z: Array) -> None:
+    """Project every atom on the orthonormal basis V' @ atoms[support], in which y has the coordinates z.
 
-    With the upper triangle and the rows in order, `out` may be `rows` itself.
+    An atom's column of `out` gets its correlation with the residual of y, its projection's squared length,
+    and then its coefficients. V is upper triangular, and b is atoms @ y. `out`, V and z may be too large.
     """
-    size = len(which)
-    out[:size, : rows.shape[1]] = (np.triu if is_upper else np.tril)(weights[:size, :size]) @ rows[which]
+    size, n = len(support), len(gram)
+    coordinates = V[:size, :size].T @ gram[support]
+    out[0, :n], out[1, :n] = b - z[:size] @ coordinates, np.square(coordinates).sum(axis=0)
+    out[2 : 2 + size, :n] = V[:size, :size] @ coordinates
 
 
 @Primitive
 def integer_tile(out: Array, rows: Array, first: int, panels: Array, panel: int) -> None:
-    """out = TILE_ROWS int16 rows from `first`, times the LANES columns of a panel, summed in int32."""
-    columns = panels[panel].transpose(0, 2, 1).reshape(-1, LANES)
-    out[:] = rows[first : first + TILE_ROWS].astype(np.int32) @ columns
+    """out = ROWS_A_PASS int16 rows from `first`, times the WORDS columns of a panel, summed in int32."""
+    columns = panels[panel].transpose(0, 2, 1).reshape(-1, WORDS)
+    out[:] = rows[first : first + ROWS_A_PASS].astype(np.float64) @ columns  # exact, and by BLAS
 
 
 @Primitive
@@ -87,7 +103,7 @@ def subtract_integer_rows(
 ) -> None:
     """target -= unit * weights[i] * rows[which[i]], summed exactly over ROWS_A_PASS values of i from `first`.
 
-    Rows and weights are int16, and rows are a multiple of LANES long.
+    Rows and weights are int16, and rows are a multiple of WORDS long.
     """
     part = slice(first, first + ROWS_A_PASS)
     target -= unit * (weights[part].astype(np.int32) @ rows[which[part]]).astype(np.float32)
@@ -100,13 +116,25 @@ def bits_above(values: Array, first: int, level: Any) -> int:
 
 
 @Primitive
+def prefetch(values: Array, place: int) -> None:
+    """Start to bring this entry into the cache."""
+
+
+@Primitive
 def lowest_bit(word: int) -> int:
     """The place of the lowest bit that is set."""
     return (int(word) & -int(word)).bit_length() - 1
 
 
 @Primitive
-def subtract_tile(U: Array, stride: int, row: int, column: int) -> None:
-    """One TILE_ROWS x LANES tile of a Cholesky factorisation. `stride` is the length of U's rows."""
-    rows, columns = slice(row, row + TILE_ROWS), slice(column, column + LANES)
+def subtract_rows_above(U: Array, row: int, start: int, stop: int) -> None:
+    """The update of TILE_ROWS rows in a Cholesky factorisation, on a multiple of LANES columns."""
+    rows, columns = slice(row, row + TILE_ROWS), slice(start, stop)
     U[rows, columns] -= U[:row, rows].T @ U[:row, columns]
+
+
+@Primitive
+def transpose_tile(out: Array, source: Array, row: int, column: int) -> None:
+    """Copy the square of side DOUBLES at this place to its mirror image in `out`."""
+    rows, columns = slice(row, row + DOUBLES), slice(column, column + DOUBLES)
+    out[columns, rows] = source[rows, columns].T

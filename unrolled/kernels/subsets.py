@@ -1,22 +1,26 @@
 """`eliminate` and `walk` of `classic/subsets.py`, compiled. Atoms are rows, and they and y have norm one.
 
 Fits come from orthogonalising the atoms themselves, since their Gram matrix is singular to rounding long
-before they are. It only proposes the swaps. `rss` is the squared residual.
+before they are. It only proposes the swaps, and judges those that clearly set no record.
+`rss` is the squared residual.
 """
+
+from typing import Any
 
 import numpy as np
 
 from unrolled.core.arrays import Array
 from unrolled.kernels.compiler import kernel
-from unrolled.kernels.simd import every, triangular_product, where
+from unrolled.kernels.simd import every, project, where
 from unrolled.kernels.vectors import aligned, dot, largest, position_of, subtract_multiple
-from unrolled.kernels.widths import DOUBLES
+from unrolled.kernels.widths import WORDS
 
 # The Gram matrix cannot tell a smaller squared distance from zero.
 _NEAREST = 1e-13
-# The last rows of a walk's work space, which has a column for each atom.
-_OTHER_ROWS = 4
-_CORRELATION, _DISTANCE, _GAIN, _WEIGHT = range(-_OTHER_ROWS, 0)
+# It gives several digits of a squared distance above this.
+_CLEAR = 1e-8
+# The rows of a walk's work space, as `project` fills it. The coefficients take one for each member.
+_CORRELATION, _SPANNED, _COEFFICIENTS = range(3)
 
 
 @kernel
@@ -25,8 +29,9 @@ def eliminate(atoms: Array, y: Array, support: Array, held: int, dependent: floa
 
     Returns how many of those, and of all, are independent, and the rss for each length of the support.
     """
-    held = _factor(atoms, y, support[:held].copy(), dependent)[0]
-    size, V, z, rss = _factor(atoms, y, support, dependent)
+    V, z = np.zeros((len(support), len(support))), np.empty(len(support))
+    held = _factor(atoms, y, support[:held].copy(), dependent, V, z)[0]
+    size, rss = _factor(atoms, y, support, dependent, V, z)
     path, mirror = np.full(size + 1, rss), np.empty(size)
     for last in range(size - 1, held - 1, -1):
         cheapest, least = last, np.inf
@@ -67,11 +72,21 @@ def walk(
     dependent, and the tenure.
     """
     goal, dependent, tenure = limits
-    current, support, barred_until = members.copy(), members.copy(), np.zeros(len(G), np.int64)
+    most, width = len(members), -(-len(G) // WORDS) * WORDS
+    current, support, barred_until = members.copy(), members.copy(), np.zeros(width, np.int32)
+    x, V, z = np.empty(most), np.zeros((most, most)), np.empty(most)
     best_count, least = count, np.inf
-    space = aligned(len(members) + 1 + _OTHER_ROWS, -(-len(G) // DOUBLES) * DOUBLES, b)
+    space, gains = aligned(_COEFFICIENTS + most + 1, width, b), aligned(1, width, b)[0]
+    for i in range(len(space)):
+        for j in every(width):
+            space[i, j] = 0
     for step in range(steps + 1):
-        size, x, V, z, rss = _positive_fit(atoms, y, current[:count].copy(), support, dependent)
+        for i in range(count):
+            support[i] = current[i]
+        size = count
+        rss = _factor_gram(G, b, support[:size], V, z)
+        if not (rss > least + _CLEAR and _lowest(V, z, size, x) < 0):
+            size, rss = _positive_fit(atoms, y, current[:count].copy(), support, dependent, V, z, x)
         held, count = 0, kept
         for i in range(size):
             if _holds(current, kept, support[i]):
@@ -86,10 +101,10 @@ def walk(
         if step == steps or least <= goal:
             break
         moves = (held, size + (count < len(members)), step, least)
-        _project(G, b, support[:size], V, z, space)
+        project(space, G, b, support[:size], V, z)
         for atom in current[:count]:
-            space[_DISTANCE, atom] = np.inf
-        leaver, joiner = _best_move(space, support[:size], x, V, rss, barred_until, moves)
+            space[_SPANNED, atom] = -np.inf
+        leaver, joiner = _best_move(space, gains, support[:size], x, V, rss, barred_until, moves)
         if joiner < 0:
             break
         if leaver < size:
@@ -112,15 +127,19 @@ def _holds(members: Array, count: int, atom: int) -> bool:
 
 
 @kernel
-def _factor(atoms: Array, y: Array, support: Array, dependent: float) -> tuple[int, Array, Array, float]:
+def _factor(
+    atoms: Array, y: Array, support: Array, dependent: float, V: Array, z: Array
+) -> tuple[int, float]:
     """Modified Gram-Schmidt, which moves the independent atoms to the front of `support`.
 
-    Returns their number, V and z such that V @ z is their least-squares fit of y, and its rss. V is upper
-    triangular, and V' @ atoms[support] is orthonormal.
+    Returns their number and the rss of their least-squares fit of y, which is V @ z. It fills the upper
+    triangle of V, so that V' @ atoms[support] is orthonormal.
     """
     m, size = len(y), 0
-    Q, V = np.empty((len(support), m)), np.zeros((len(support), len(support)))
-    z, residual, shares = np.zeros(len(support)), y.copy(), np.empty(len(support))
+    Q, shares = aligned(len(support) + 1, m, y), np.empty(len(support))
+    residual = Q[-1]
+    for j in every(m):
+        residual[j] = y[j]
     for atom in support:
         q, source = Q[size], atoms[atom]
         for j in every(m):
@@ -137,36 +156,69 @@ def _factor(atoms: Array, y: Array, support: Array, dependent: float) -> tuple[i
             support[size], V[size, size], z[size] = atom, 1 / length, dot(q, residual, m)
             subtract_multiple(residual, z[size], q, m)
             size += 1
-    return size, V, z, dot(residual, residual, m)
+    return size, dot(residual, residual, m)
+
+
+@kernel
+def _factor_gram(G: Array, b: Array, support: Array, V: Array, z: Array) -> float:
+    """The same from the Gram matrix, at a fraction of the cost. The rss is NaN if it has too few digits."""
+    rss = 1.0
+    for size, atom in enumerate(support):
+        squared, along = G[atom, atom], b[atom]
+        for i in range(size):
+            V[i, size] = 0
+        for i in range(size):
+            share = 0.0
+            for t in range(i + 1):
+                share += V[t, i] * G[atom, support[t]]
+            for t in range(i + 1):
+                V[t, size] -= share * V[t, i]
+            squared, along = squared - share**2, along - share * z[i]
+        if not squared > _CLEAR:
+            return np.nan
+        V[size, size] = scale = 1 / np.sqrt(squared)
+        for i in range(size):
+            V[i, size] *= scale
+        z[size] = along * scale
+        rss -= z[size] ** 2
+    return rss
+
+
+@kernel
+def _lowest(V: Array, z: Array, size: int, x: Array) -> int:
+    """Fill x = V @ z. Returns the position of its lowest entry, or -1 if all are positive."""
+    position, lowest = -1, 0.0
+    for i in range(size):
+        x[i] = dot(V[i], z, size)
+        if x[i] <= lowest:
+            position, lowest = i, x[i]
+    return position
 
 
 @kernel
 def _positive_fit(
-    atoms: Array, y: Array, candidates: Array, support: Array, dependent: float
-) -> tuple[int, Array, Array, Array, float]:
-    """Drop the most negative atom until none is. Fills `support`, and returns its size, x, V, z and rss."""
-    count, x = len(candidates), np.empty(len(candidates))
+    atoms: Array, y: Array, candidates: Array, support: Array, dependent: float, V: Array, z: Array, x: Array
+) -> tuple[int, float]:
+    """Drop the most negative atom until none is. Fills `support`, V, z and x; returns size and rss."""
+    count = len(candidates)
     while True:
         for i in range(count):
             support[i] = candidates[i]
-        size, V, z, rss = _factor(atoms, y, support[:count], dependent)
-        worst, lowest = -1, 0.0
-        for i in range(size):
-            x[i] = dot(V[i], z, size)
-            if x[i] <= lowest:
-                worst, lowest = support[i], x[i]
-        if worst < 0:
-            return size, x, V, z, rss
+        size, rss = _factor(atoms, y, support[:count], dependent, V, z)
+        position = _lowest(V, z, size, x)
+        if position < 0:
+            return size, rss
         left = 0
         for i in range(count):
             candidates[left] = candidates[i]
-            left += candidates[left] != worst
+            left += candidates[left] != support[position]
         count = left
 
 
 @kernel
 def _best_move(
     space: Array,
+    gains: Array,
     support: Array,
     x: Array,
     V: Array,
@@ -176,43 +228,39 @@ def _best_move(
 ) -> tuple[int, int]:
     """The position and the outsider whose swap leaves the least rss with positive coefficients.
 
-    `space` is as `_project` leaves it. `moves` holds the first position that may change and the end of them,
+    `moves` holds the first position that may change and the end of them,
     the step, and the least rss so far, which a barred atom must beat. The position after the support's last
     stands for an empty place.
     """
     first, end, step, record = moves
     size, n = len(support), len(barred_until)
     position, joiner, lowest = -1, -1, np.inf
-    correlation, distance, gains, weights = (
-        space[_CORRELATION],
-        space[_DISTANCE],
-        space[_GAIN],
-        space[_WEIGHT],
-    )
+    correlation, spanned = space[_CORRELATION], space[_SPANNED]
     for i in range(first, end):
         stiffness, value, leaves_at = (
             (1 / dot(V[i], V[i], size), x[i], barred_until[support[i]]) if i < size else (0.0, 0.0, 0)
         )
-        share, lost = space[i], value * stiffness
+        share, lost = space[_COEFFICIENTS + i], value * stiffness
         without, free_by = rss + value * lost, step if leaves_at <= step else -1
         for_a_record = without - record + 1e-6 * without
         for j in every(n):
-            pull = correlation[j] + share[j] * lost
-            weights[j] = weight = pull / (distance[j] + share[j] ** 2 * stiffness)
+            pull, weight = _joining(correlation[j], spanned[j], share[j], lost, stiffness)
             gain = np.abs(pull) * weight
-            gains[j] = where((gain > for_a_record) | (barred_until[j] <= free_by), gain, 0.0)
+            gains[j] = where((gain > for_a_record) | (barred_until[j] <= np.int32(free_by)), gain, 0.0)
         while True:
             top = largest(gains, n)
             if top == 0 or not without - top < lowest:
                 break
             best = position_of(gains, top, n)
+            weight = _joining(correlation[best], spanned[best], share[best], lost, stiffness)[1]
             for t in range(first, size):
                 overlap = dot(V[i], V[t], size) if i < size else 0.0
-                other, room, tilt = space[t], x[t] - overlap * lost, overlap * stiffness
-                if t != i and not weights[best] * (other[best] - tilt * share[best]) < room:
+                other, room, tilt = space[_COEFFICIENTS + t], x[t] - overlap * lost, overlap * stiffness
+                if t != i and not weight * (other[best] - tilt * share[best]) < room:
                     # It would make coefficient t negative. All that would are struck out.
                     for j in every(n):
-                        gains[j] *= where(weights[j] * (other[j] - tilt * share[j]) < room, 1.0, 0.0)
+                        each = _joining(correlation[j], spanned[j], share[j], lost, stiffness)[1]
+                        gains[j] *= where(each * (other[j] - tilt * share[j]) < room, 1.0, 0.0)
                     gains[best] = 0
                     break
             else:
@@ -222,19 +270,7 @@ def _best_move(
 
 
 @kernel
-def _project(G: Array, b: Array, support: Array, V: Array, z: Array, space: Array) -> None:
-    """Fill each atom's column of `space`: its coefficients on the support and a zero, and in the last rows
-    its squared distance from the support's span and its correlation with the residual.
-    """
-    size, n = len(support), len(G)
-    correlation, distance, zeros = space[_CORRELATION], space[_DISTANCE], space[size]
-    triangular_product(space, V.T.copy(), False, G, support)
-    for j in every(n):
-        correlation[j], distance[j], zeros[j] = b[j], 1, 0
-    for i in range(0, size, 2):
-        one, two, along_one, along_two = space[i], space[i + 1], z[i], z[min(i + 1, size - 1)]
-        for j in every(n):
-            correlation[j] -= along_one * one[j] + along_two * two[j]
-            left = distance[j] - one[j] ** 2 - two[j] ** 2
-            distance[j] = where(left > _NEAREST, left, _NEAREST)
-    triangular_product(space, V, True, space, np.arange(size))
+def _joining(correlation: Any, spanned: Any, share: Any, lost: float, stiffness: float) -> tuple[Any, Any]:
+    """An atom's correlation with the residual once a member has left, and its coefficient on joining."""
+    pull, distance = correlation + share * lost, where(1 - spanned > _NEAREST, 1 - spanned, _NEAREST)
+    return pull, pull / (distance + share**2 * stiffness)

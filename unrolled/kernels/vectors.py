@@ -6,53 +6,36 @@ import numpy as np
 
 from unrolled.core.arrays import Array
 from unrolled.kernels.compiler import kernel
-from unrolled.kernels.simd import bits_above, lowest_bit
+from unrolled.kernels.simd import bits_above, dots, lowest_bit, subtract_multiples
 from unrolled.kernels.widths import BITS
 
 
 @kernel
 def dot(a: Array, b: Array, size: int) -> float:
     """The inner product of the first `size` entries, in b's precision."""
-    total = b.dtype.type(0)
-    for i in range(size):
-        total += a[i] * b[i]
-    return total
-
-
-@dot.in_numpy
-def _(a: Array, b: Array, size: int) -> float:
-    return a[:size] @ b[:size]
+    return dots((a,), b, size)[0]
 
 
 @kernel
 def subtract_multiple(target: Array, factor: float, source: Array, size: int) -> None:
     """target -= factor * source, on the first `size` entries."""
-    for i in range(size):
-        target[i] -= factor * target.dtype.type(source[i])
+    subtract_multiples(target, (factor,), (source,), size)
 
 
-@subtract_multiple.in_numpy
-def _(target: Array, factor: float, source: Array, size: int) -> None:
-    target[:size] -= factor * source[:size]
+@kernel
+def _four(rows: Array, which: Array, i: int) -> tuple[Array, ...]:
+    return rows[which[i]], rows[which[i + 1]], rows[which[i + 2]], rows[which[i + 3]]
 
 
 @kernel
 def subtract_combination(target: Array, rows: Array, which: Array, weights: Array, count: int) -> None:
     """target -= the sum of weights[i] * rows[which[i]] over i < count."""
-    real = target.dtype.type
     # Four rows a pass quarter the traffic on `target` and keep four memory streams in flight.
     for i in range(0, count - 3, 4):
-        a, b, c, d = rows[which[i]], rows[which[i + 1]], rows[which[i + 2]], rows[which[i + 3]]
-        wa, wb, wc, wd = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
-        for j in range(len(target)):
-            target[j] -= wa * real(a[j]) + wb * real(b[j]) + wc * real(c[j]) + wd * real(d[j])
-    if count % 4 >= 2:
-        i = count - count % 4
-        a, b, wa, wb = rows[which[i]], rows[which[i + 1]], weights[i], weights[i + 1]
-        for j in range(len(target)):
-            target[j] -= wa * real(a[j]) + wb * real(b[j])
-    if count % 2:
-        subtract_multiple(target, weights[count - 1], rows[which[count - 1]], len(target))
+        factors = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
+        subtract_multiples(target, factors, _four(rows, which, i), len(target))
+    for i in range(count - count % 4, count):
+        subtract_multiple(target, weights[i], rows[which[i]], len(target))
 
 
 @subtract_combination.in_numpy
@@ -65,14 +48,7 @@ def correlate(rows: Array, which: Array, vector: Array, out: Array) -> None:
     """out[i] = rows[which[i]] . vector."""
     count = len(which)
     for i in range(0, count - 3, 4):
-        a, b, c, d = rows[which[i]], rows[which[i + 1]], rows[which[i + 2]], rows[which[i + 3]]
-        sa = sb = sc = sd = vector.dtype.type(0)
-        for j in range(len(vector)):
-            sa += a[j] * vector[j]
-            sb += b[j] * vector[j]
-            sc += c[j] * vector[j]
-            sd += d[j] * vector[j]
-        out[i], out[i + 1], out[i + 2], out[i + 3] = sa, sb, sc, sd
+        out[i], out[i + 1], out[i + 2], out[i + 3] = dots(_four(rows, which, i), vector, len(vector))
     for i in range(count - count % 4, count):
         out[i] = dot(rows[which[i]], vector, len(vector))
 
