@@ -168,7 +168,7 @@ def test_rounded_products_have_four_digits_even_at_their_largest(shape):
 @pytest.mark.parametrize("n", [0, 5, 64, 200])
 @pytest.mark.parametrize("dtype", [np.float32, np.int32, np.int64])
 def test_listing_finds_every_value_above_the_level(n, dtype):
-    values, out = np.random.default_rng(n).integers(-3, 4, n).astype(dtype), np.empty(n, np.int64)
+    values, out = np.random.default_rng(n).integers(-3, 4, n).astype(dtype), np.empty(n + 1, np.int64)
     for level in map(dtype, (-4, 0, 3)):
         count = vectors.list_above(values, level, out)
         np.testing.assert_array_equal(out[:count], np.flatnonzero(values > level))

@@ -374,7 +374,7 @@ def prefetch(_: Any, values: Any, place: Any) -> Any:
 
 @intrinsic
 def lowest_bit(_: Any, word: Any) -> Any:
-    return types.int64(types.int64), lambda _, builder, __, words: builder.cttz(words[0], cgutils.true_bit)
+    return types.int64(types.int64), lambda _, builder, __, words: builder.cttz(words[0], cgutils.false_bit)
 
 
 @intrinsic

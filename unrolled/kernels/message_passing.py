@@ -110,9 +110,12 @@ def _count_above(r: Array, level: float) -> int:
 @kernel
 def _threshold(r: Array, low: float, high: float, active: Array, x: Array) -> tuple[int, float]:
     """List the nonzeros of firm(r) and their places. Returns their number, and the sum of dx/dr."""
-    size, slope, total = list_above(r, np.float32(low), active), high / (high - low), 0.0
+    start, end, slope = np.float32(low), np.float32(high), np.float32(high / (high - low))
+    size, steep = list_above(r, start, active), np.int32(0)
     for i in every(size):
-        value = r[active[i]]
-        x[i] = where(value > high, value, slope * (value - low))
-        total += summed(where(value > high, 1.0, slope))
-    return size, total
+        x[i] = r[active[i]]
+    for i in every(size):
+        value = x[i]
+        steep = np.int32(steep + summed(value <= end))
+        x[i] = where(value > end, value, slope * (value - start))
+    return size, size + steep * (slope - 1.0)

@@ -5,7 +5,7 @@ import numpy as np
 from unrolled.core.arrays import Array
 from unrolled.kernels.compiler import kernel
 from unrolled.kernels.simd import every, integer_tile, subtract_integer_rows
-from unrolled.kernels.vectors import aligned
+from unrolled.kernels.vectors import aligned, largest
 from unrolled.kernels.widths import ROWS_A_PASS, WORDS
 from unrolled.parallel.threads import for_blocks
 
@@ -75,12 +75,13 @@ def _multiply(rows: Array, panels: Array, Q: Array) -> None:
 def subtract_gram_rows(
     g: Array, gram: Array, active: Array, values: Array, size: int, weights: Array, backwards: bool
 ) -> None:
-    """g -= A'A x, for the x that has these positive values at its active places, rounded to integers."""
-    unit = 1e-30
-    for i in range(size):
-        unit = max(unit, values[i] / _LARGEST_WEIGHT)
+    """g -= A'A x, for the x that has these positive values at its active places, rounded to integers.
+
+    Going `backwards` every other time starts with the rows that are still in the cache.
+    """
+    unit = np.float32(max(largest(values, size), 1e-30) / _LARGEST_WEIGHT)
     for i in every(size):
-        weights[i] = np.rint(values[i] / unit)
+        weights[i] = np.int32(np.rint(values[i] / unit))
     for i in range(size, size + ROWS_A_PASS - 1):
         active[i], weights[i] = active[0] if size else 0, 0
     passes = -(-size // ROWS_A_PASS)

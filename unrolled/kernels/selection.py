@@ -33,7 +33,7 @@ def _largest(scores: Array, counts: Array | int, in_order: bool) -> Array:
 
 @kernel
 def _choose(bits: Array, counts: Array, in_order: bool, chosen: Array) -> None:
-    found, keys = np.empty(bits.shape[1], np.int64), np.empty(bits.shape[1], bits.dtype)
+    found, keys = np.empty(bits.shape[1] + 1, np.int64), np.empty(bits.shape[1], bits.dtype)
     for row in range(len(bits)):
         count, out = counts[row], chosen[row]
         _select(bits[row], count, found)

@@ -77,13 +77,16 @@ def _(values: Array, out: Array) -> int:
 
 @kernel
 def list_above(values: Array, level: Any, out: Array) -> int:
-    """Write the positions of the values above the level to `out`, and return how many there are."""
+    """Write the positions of the values above the level to `out`, with one spare slot. Returns how many."""
     count, whole = 0, len(values) // BITS * BITS
     for first in range(0, whole, BITS):
         word = bits_above(values, first, level)
-        while word:
-            out[np.uint64(count)] = first + lowest_bit(word)
-            count, word = count + 1, word & (word - 1)
+        while True:
+            for _ in range(4):  # with no branch on each bit, few are mispredicted
+                out[np.uint64(count)] = first + lowest_bit(word)
+                count, word = count + (word != 0), word & (word - 1)
+            if not word:
+                break
     for j in range(whole, len(values)):
         if values[j] > level:
             out[count] = j
@@ -98,10 +101,10 @@ def _(values: Array, level: Any, out: Array) -> int:
 
 @kernel
 def largest(values: Array, size: int) -> float:
-    """The largest of zero and the first `size` values, which are float64. As integers they vectorise."""
-    bits, top = values.view(np.int64), 0
+    """The largest of zero and the first `size` values. As integers they vectorise."""
+    top = 0
     for j in range(size):
-        top = max(top, bits[j])
+        top = max(top, np.float64(values[j]).view(np.int64))
     return np.int64(top).view(np.float64)
 
 

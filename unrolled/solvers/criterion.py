@@ -18,7 +18,10 @@ def extended_bic(rss: Any, sizes: Any, shape: tuple[Any, int], tol: float, noise
 
 def misfit_term(rss: Any, m: Any, tol: float, noise: Any) -> Array:
     floor = max(tol**2, 1e-30)
-    return m * np.where(noise > tol, rss / np.maximum(noise**2, floor), np.log(np.maximum(rss, floor)))
+    unstated = np.log(np.maximum(rss, floor))
+    if isinstance(noise, float) and noise <= tol:  # a search asks thousands of times
+        return m * unstated
+    return m * np.where(noise > tol, rss / np.maximum(noise**2, floor), unstated)
 
 
 def size_term(sizes: Any, m: Any, n: int) -> Array:
