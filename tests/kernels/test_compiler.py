@@ -154,13 +154,13 @@ def test_no_kernel_calls_blas_whose_integers_may_have_either_width():
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="it needs a timer's signal")
 def test_ctrl_c_in_a_kernel_that_returns_an_array_is_a_keyboard_interrupt(compiled):
     atoms = np.random.default_rng(0).standard_normal((300, 400)) / 20
-    subsets.eliminate(atoms, atoms[0], np.arange(300), 0, 1e-11)
+    subsets.eliminate(atoms, atoms[0], np.arange(300), np.arange(0), 1e-11)
     before = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
             signal.setitimer(signal.ITIMER_REAL, 0.01)
             for _ in range(1000):
-                subsets.eliminate(atoms, atoms[0], np.arange(300), 0, 1e-11)
+                subsets.eliminate(atoms, atoms[0], np.arange(300), np.arange(0), 1e-11)
     finally:
         signal.signal(signal.SIGALRM, before)
 

@@ -118,7 +118,7 @@ class SubsetSearch:
             start = order
             if change < 0:  # of the sizes that mere pruning improves on, only the last gets a walk
                 start, left = self.eliminate(np.concatenate([self.kept, best.atoms]))
-                size = min(size, int(np.argmin(score(left, sizes[: len(left)]))) + 1)
+                size = min(size, int(score(left, sizes[: len(left)]).argmin()) + 1)
             rival = self._improved(start[:size], size, pace)
             if is_scouting and 0 <= score(rival.rss, size) - record < _NEAR_MISS[change]:
                 rival = self._improved(rival.atoms, size)

@@ -11,7 +11,7 @@ import numpy as np
 
 from unrolled.core.arrays import Array
 from unrolled.kernels.compiler import kernel
-from unrolled.kernels.simd import every, project, where
+from unrolled.kernels.simd import every, project, summed, where
 from unrolled.kernels.vectors import aligned, dot, largest, position_of, subtract_multiple
 from unrolled.kernels.widths import WORDS
 
@@ -24,11 +24,13 @@ _CORRELATION, _SPANNED, _COEFFICIENTS = range(3)
 
 
 @kernel
-def eliminate(atoms: Array, y: Array, support: Array, held: int, dependent: float) -> tuple[int, int, Array]:
-    """Reorder the support so that the atom whose removal costs least is always last. The first `held` stay.
-
-    Returns how many of those, and of all, are independent, and the rss for each length of the support.
-    """
+def eliminate(atoms: Array, y: Array, given: Array, kept: Array, dependent: float) -> tuple[Array, Array]:
+    """The independent atoms given beside the kept ones, the cheapest to remove always last, and each rss."""
+    support, held = given.copy(), 0
+    for i, atom in enumerate(given):
+        if _holds(kept, len(kept), atom):
+            support[i], support[held] = support[held], atom
+            held += 1
     V, z = np.zeros((len(support), len(support))), np.empty(len(support))
     held = _factor(atoms, y, support[:held].copy(), dependent, V, z)[0]
     size, rss = _factor(atoms, y, support, dependent, V, z)
@@ -50,7 +52,7 @@ def eliminate(atoms: Array, y: Array, support: Array, held: int, dependent: floa
             subtract_multiple(V[i], scale * dot(V[i], mirror, last + 1), mirror, last + 1)
         subtract_multiple(z, scale * dot(z, mirror, last + 1), mirror, last + 1)
         path[last] = path[last + 1] + z[last] ** 2
-    return held, size, path
+    return support[held:size], path[held:]
 
 
 @kernel
@@ -59,20 +61,23 @@ def walk(
     G: Array,
     y: Array,
     b: Array,
-    members: Array,
-    count: int,
-    kept: int,
+    always: Array,
+    goal: float,
+    dependent: float,
+    tenure: int,
+    start: Array,
+    room: int,
     steps: int,
-    limits: tuple[float, float, int],
-) -> tuple[int, float]:
-    """Leave in `members` the best subset on a tabu walk, and return its length and rss.
+) -> tuple[Array, float]:
+    """The best subset of up to `room` atoms on a tabu walk, beside those that are `always` in it, and its rss.
 
-    `members` begins with the kept atoms, has `count` in use, and is as long as a subset may be. G is the Gram
-    matrix and b is atoms @ y. `limits` holds the rss that ends the walk, the distance at which an atom is
-    dependent, and the tenure.
+    G is the Gram matrix and b is atoms @ y. An rss of `goal` ends the walk.
     """
-    goal, dependent, tenure = limits
-    most, width = len(members), -(-len(G) // WORDS) * WORDS
+    kept, width = len(always), -(-len(G) // WORDS) * WORDS
+    count, most = kept + len(start), kept + room
+    members = np.empty(most, np.int64)
+    for i in range(count):
+        members[i] = always[i] if i < kept else start[i - kept]
     current, support, barred_until = members.copy(), members.copy(), np.zeros(width, np.int32)
     x, V, z = np.empty(most), np.zeros((most, most)), np.empty(most)
     best_count, least = count, np.inf
@@ -100,7 +105,7 @@ def walk(
                 members[i] = current[i]
         if step == steps or least <= goal:
             break
-        moves = (held, size + (count < len(members)), step, least)
+        moves = (held, size + (count < most), step, least)
         project(space, G, b, support[:size], V, z)
         for atom in current[:count]:
             space[_SPANNED, atom] = -np.inf
@@ -111,11 +116,8 @@ def walk(
             barred_until[support[leaver]] = step + tenure
         else:
             count += 1
-        current[kept + leaver - held], barred_until[joiner] = (
-            joiner,
-            step + 1 + (len(members) - kept + 1) // 2,
-        )
-    return best_count, least
+        current[kept + leaver - held], barred_until[joiner] = joiner, step + 1 + (room + 1) // 2
+    return members[kept:best_count], least
 
 
 @kernel
@@ -228,9 +230,8 @@ def _best_move(
 ) -> tuple[int, int]:
     """The position and the outsider whose swap leaves the least rss with positive coefficients.
 
-    `moves` holds the first position that may change and the end of them,
-    the step, and the least rss so far, which a barred atom must beat. The position after the support's last
-    stands for an empty place.
+    `moves` holds the first position that may change and the end of them, the step, and the least rss so far,
+    which a barred atom must beat. The position after the support's last stands for an empty place.
     """
     first, end, step, record = moves
     size, n = len(support), len(barred_until)
@@ -243,24 +244,31 @@ def _best_move(
         share, lost = space[_COEFFICIENTS + i], value * stiffness
         without, free_by = rss + value * lost, step if leaves_at <= step else -1
         for_a_record = without - record + 1e-6 * without
+        # Most leavers cannot beat the best swap so far, and that shows without a division.
+        needed, can_win = max(without - lowest, for_a_record if free_by < 0 else 0.0), False
+        for j in every(n if needed > 0 else 0):
+            pull, distance = _joining(correlation[j], spanned[j], share[j], lost, stiffness)
+            can_win |= summed(pull * np.abs(pull) > needed * distance) > 0
+        if needed > 0 and not can_win:
+            continue
         for j in every(n):
-            pull, weight = _joining(correlation[j], spanned[j], share[j], lost, stiffness)
-            gain = np.abs(pull) * weight
+            pull, distance = _joining(correlation[j], spanned[j], share[j], lost, stiffness)
+            gain = pull * np.abs(pull) / distance
             gains[j] = where((gain > for_a_record) | (barred_until[j] <= np.int32(free_by)), gain, 0.0)
         while True:
             top = largest(gains, n)
             if top == 0 or not without - top < lowest:
                 break
             best = position_of(gains, top, n)
-            weight = _joining(correlation[best], spanned[best], share[best], lost, stiffness)[1]
+            pull, distance = _joining(correlation[best], spanned[best], share[best], lost, stiffness)
             for t in range(first, size):
                 overlap = dot(V[i], V[t], size) if i < size else 0.0
                 other, room, tilt = space[_COEFFICIENTS + t], x[t] - overlap * lost, overlap * stiffness
-                if t != i and not weight * (other[best] - tilt * share[best]) < room:
+                if t != i and not pull * (other[best] - tilt * share[best]) < room * distance:
                     # It would make coefficient t negative. All that would are struck out.
                     for j in every(n):
-                        each = _joining(correlation[j], spanned[j], share[j], lost, stiffness)[1]
-                        gains[j] *= where(each * (other[j] - tilt * share[j]) < room, 1.0, 0.0)
+                        pulls, distances = _joining(correlation[j], spanned[j], share[j], lost, stiffness)
+                        gains[j] *= where(pulls * (other[j] - tilt * share[j]) < room * distances, 1.0, 0.0)
                     gains[best] = 0
                     break
             else:
@@ -271,6 +279,6 @@ def _best_move(
 
 @kernel
 def _joining(correlation: Any, spanned: Any, share: Any, lost: float, stiffness: float) -> tuple[Any, Any]:
-    """An atom's correlation with the residual once a member has left, and its coefficient on joining."""
-    pull, distance = correlation + share * lost, where(1 - spanned > _NEAREST, 1 - spanned, _NEAREST)
-    return pull, pull / (distance + share**2 * stiffness)
+    """Once a member has left, an atom's correlation with the residual and squared distance from the rest."""
+    distance = where(1 - spanned > _NEAREST, 1 - spanned, _NEAREST)
+    return correlation + share * lost, distance + share**2 * stiffness

@@ -146,21 +146,10 @@ class _CompiledSearch(SubsetSearch):
         self, atoms: Array, gram: Array, y: Array, correlation: Array, kept: Array, tol: float
     ) -> None:
         super().__init__(atoms, y, kept, tol)
-        self.gram, self.correlation = gram, correlation
-        self.is_kept = np.zeros(len(atoms), bool)
-        self.is_kept[kept] = True
+        self.fixed = atoms, gram, y, correlation, kept, self.goal, DEPENDENT, TENURE
 
     def eliminate(self, support: Array) -> tuple[Array, Array]:
-        is_kept = self.is_kept[support]
-        order = np.concatenate([support[is_kept], support[~is_kept]])
-        held, size, path = subsets.eliminate(
-            self.atoms, self.y, order, int(np.count_nonzero(is_kept)), DEPENDENT
-        )
-        return order[held:size], path[held:]
+        return subsets.eliminate(self.atoms, self.y, support, self.kept, DEPENDENT)
 
     def walk(self, start: Array, most: int, steps: int) -> Subset:
-        kept = len(self.kept)
-        members = np.concatenate([self.kept, start, np.zeros(most - len(start), int)])
-        problem, limits = (self.atoms, self.gram, self.y, self.correlation), (self.goal, DEPENDENT, TENURE)
-        count, rss = subsets.walk(*problem, members, kept + len(start), kept, steps, limits)
-        return Subset(members[kept:count], rss)
+        return Subset(*subsets.walk(*self.fixed, start, most, steps))
