@@ -75,7 +75,7 @@ class Dictionary:
 
     def _build_gram(self, dtype: type) -> Array:
         size = self.n if self.n <= _LARGEST_GRAM else 0
-        gram: Array = np.empty((size, size), dtype)
+        gram: Array = aligned.in_python(size, size, np.empty(0, dtype))
         atoms = self.single_atoms if dtype is np.float32 else self.atoms
 
         def fill(block: slice) -> None:

@@ -123,17 +123,6 @@ def _shape(context: Any, builder: Any, signature: Any, arguments: Any, position:
     return cgutils.unpack_tuple(builder, array.shape)
 
 
-def _strips(
-    builder: Any, element: Any, start: Any, stop: Any, widths: list[int]
-) -> Iterator[tuple[Any, Any]]:
-    """The vectors and first column in a loop over strips of the last width. Each before it takes the rest."""
-    for lanes in reversed(widths):
-        end = builder.add(start, builder.and_(builder.sub(stop, start), stop.type(-lanes)))
-        with cgutils.for_range_slice(builder, start, end, stop.type(lanes)) as (column, _):
-            yield _Vectors(builder, element, lanes), column
-        start = end
-
-
 def _registers(context: Any, builder: Any, dtype: Any, count: int) -> _Vectors:
     """Vectors that fill so many of the processor's registers."""
     return _Vectors(
@@ -387,18 +376,20 @@ def subtract_rows_above(_: Any, U: Any, row: Any, start: Any, stop: Any) -> Any:
         def at(i: Any, j: Any) -> Any:
             return _place(builder, i, stride, j)
 
-        wide = _registers(context, builder, dtype, max(_register_bytes(context) // 16, 2)).type.count
-        for vectors, column in _strips(
-            builder, U.type.pointee, start, stop, sorted({wide, min(wide, LANES)})
-        ):
-            totals = [vectors.new_sum() for _ in rows]
-            with cgutils.for_range(builder, row) as loop:
-                source = vectors.load(U, at(loop.index, column))
+        lanes = max(_registers(context, builder, dtype, _register_bytes(context) // 16).type.count, LANES)
+        while lanes >= LANES:
+            vectors = _Vectors(builder, U.type.pointee, lanes)
+            end = builder.add(start, builder.and_(builder.sub(stop, start), stop.type(-lanes)))
+            with cgutils.for_range_slice(builder, start, end, stop.type(lanes)) as (column, _):
+                totals = [vectors.new_sum() for _ in rows]
+                with cgutils.for_range(builder, row) as loop:
+                    source = vectors.load(U, at(loop.index, column))
+                    for i, total in zip(rows, totals, strict=True):
+                        vectors.add_multiple(total, _entry(builder, U, at(loop.index, i)), source)
                 for i, total in zip(rows, totals, strict=True):
-                    vectors.add_multiple(total, _entry(builder, U, at(loop.index, i)), source)
-            for i, total in zip(rows, totals, strict=True):
-                left = builder.fsub(vectors.load(U, at(i, column)), builder.load(total))
-                vectors.store(left, U, at(i, column))
+                    left = builder.fsub(vectors.load(U, at(i, column)), builder.load(total))
+                    vectors.store(left, U, at(i, column))
+            start, lanes = end, lanes // 2  # narrower strips take what is left over
         return context.get_dummy_value()
 
     return types.void(U, types.int64, types.int64, types.int64), generate
