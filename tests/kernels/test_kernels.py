@@ -55,6 +55,17 @@ def test_pursuit_equals_scipy_on_the_same_support(dtype, with_gram, width):
         assert np.linalg.norm(r) == pytest.approx(expected, abs=1e-11)
 
 
+def test_an_exact_fit_found_in_float32_has_all_the_digits_of_float64():
+    rng = np.random.default_rng(0)
+    dictionary = Dictionary(rng.standard_normal((200, 300)))
+    dictionary.gram(np.float32)
+    X = rng.permuted(np.pad(rng.random((20, 37)), ((0, 0), (0, 263))), axis=1)
+    X /= np.linalg.norm(X @ dictionary.atoms, axis=1, keepdims=True)
+    found, _ = dictionary.pursue(X @ dictionary.atoms, X, 42, np.float32)
+    np.testing.assert_array_equal(found > 0, X > 0)
+    assert np.median(np.linalg.norm(found - X, axis=1)) < 3e-15
+
+
 @pytest.mark.parametrize("condition", [1, 1e3, 1e6, 1e9, 1e14])
 @pytest.mark.parametrize("shape", [(30, 12), (25, 60)])
 @pytest.mark.parametrize("noise", [0, 1e-3])

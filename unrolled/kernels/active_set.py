@@ -16,6 +16,7 @@ from unrolled.kernels.simd import every, where
 from unrolled.kernels.vectors import correlate, dot, largest, position_of, subtract_combination
 
 KKT_TOLERANCE = 2e-14
+_EXACT_FIT = 2e-15
 DUST = 1e-12
 _ROUNDS = 8
 UNLIMITED = 2**62
@@ -50,12 +51,13 @@ def nnls(
     gradient = np.empty(count)
     for j in range(count):
         x[j] = 0
-    step, rotations = np.empty(len(L), L.dtype), np.empty((len(L), 2), L.dtype)
+    most = min(count, len(y))  # more atoms cannot be independent
+    step, rotations = np.empty(most, L.dtype), np.empty((most, 2), L.dtype)
     blur = 16 * np.finfo(L.dtype).eps
     correlate(atoms, which, y, gradient)
 
     size = _positive_start(H, free, size, L, gradient, step, rotations, 4 * blur)
-    weights, used = np.empty(len(L)), np.empty(len(L), np.int64)
+    weights, used = np.empty(most), np.empty(most, np.int64)
     for i in range(size):
         x[free[i]] = weights[i] = step[i]
     subtract_combination(gradient, H, free, weights, size)
@@ -73,7 +75,7 @@ def nnls(
             residual[i] = y[i]
         subtract_combination(residual, atoms, used, weights, place)
         left = np.sqrt(dot(residual, residual, len(y)))
-        if not refine or left <= KKT_TOLERANCE or steps == budget:  # no gradient exceeds the residual
+        if not refine or left <= _EXACT_FIT or steps == budget:
             return True, steps
         correlate(atoms, which, residual, gradient)
         violation, undecided = 0.0, False
@@ -93,7 +95,7 @@ def _positive_start(
     H: Array, free: Array, size: int, L: Array, gradient: Array, step: Array, rotations: Array, floor: float
 ) -> int:
     """Drop atoms in blocks until the least-squares fit on the rest, left in `step`, is positive."""
-    size = cholesky.factor(H, free, min(size, len(L)), L)
+    size = cholesky.factor(H, free, min(size, len(step)), L)
     while True:
         cholesky.solve(L, size, gradient, free, step)
         before = size
@@ -129,7 +131,7 @@ def _grow(
             break
         best = position_of(bound, steepest, len(x))
         taken += 1
-        if cholesky.append(H, free, size, L, best):
+        if size < len(step) and cholesky.append(H, free, size, L, best):
             cholesky.solve(L, size + 1, gradient, free, step)
             size = _descend(H, free, size + 1, L, x, gradient, step, rotations)
         if x[best] == 0:

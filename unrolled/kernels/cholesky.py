@@ -66,8 +66,6 @@ def factor(H: Array, free: Array, size: int, L: Array) -> int:
 @kernel
 def append(H: Array, free: Array, size: int, L: Array, atom: int) -> bool:
     """Put `atom` at position `size`, unless it lies in the span of the others."""
-    if size == len(L):
-        return False
     row = L[size]
     for i in range(size):
         row[i] = H[atom, free[i]]

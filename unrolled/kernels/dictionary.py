@@ -83,7 +83,8 @@ class Dictionary:
             gram[block.stop :, block] = gram[block, block.stop :].T
 
         for_blocks(fill, size, _GRAM_BLOCK, self.threads)
-        np.fill_diagonal(gram, self.scales > 0)  # these sums are the largest, and so is their rounding
+        if dtype is np.float32:  # these sums are the largest, and so is their rounding
+            np.fill_diagonal(gram, self.scales > 0)
         return gram
 
     def expect(self, pursuits: int, width: int, dtype: type) -> None:
