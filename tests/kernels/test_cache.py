@@ -72,6 +72,15 @@ def test_code_is_reused_unless_it_is_damaged_and_old_code_is_evicted(tmp_path, m
     assert not fresh_dot().stats.cache_hits
 
 
+def test_code_for_another_processor_is_never_loaded(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "folders", lambda: [tmp_path])
+    codegen = fresh_dot().targetctx.codegen()
+    system, name, features = codegen.magic_tuple()
+    monkeypatch.setattr(type(codegen), "magic_tuple", lambda _: (system, name, features + ",+other"))
+    assert not fresh_dot().stats.cache_hits
+    assert len(list(tmp_path.iterdir())) == 2
+
+
 def test_kernels_work_with_nowhere_to_cache_them(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "file"))

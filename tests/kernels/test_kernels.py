@@ -55,15 +55,13 @@ def test_pursuit_equals_scipy_on_the_same_support(dtype, with_gram, width):
         assert np.linalg.norm(r) == pytest.approx(expected, abs=1e-11)
 
 
-def test_an_exact_fit_found_in_float32_has_all_the_digits_of_float64():
+def test_an_exact_fit_on_look_alikes_is_refined_to_its_last_digits():
     rng = np.random.default_rng(0)
-    dictionary = Dictionary(rng.standard_normal((200, 300)))
-    dictionary.gram(np.float32)
-    X = rng.permuted(np.pad(rng.random((20, 37)), ((0, 0), (0, 263))), axis=1)
+    dictionary = Dictionary(1 + 0.003 * rng.standard_normal((40, 30)))
+    X = rng.permuted(np.pad(1 + rng.random((200, 4)), ((0, 0), (0, 26))), axis=1)
     X /= np.linalg.norm(X @ dictionary.atoms, axis=1, keepdims=True)
-    found, _ = dictionary.pursue(X @ dictionary.atoms, X, 42, np.float32)
-    np.testing.assert_array_equal(found > 0, X > 0)
-    assert np.median(np.linalg.norm(found - X, axis=1)) < 3e-15
+    found = dictionary.nnls(X @ dictionary.atoms)[0]
+    np.testing.assert_allclose(found, X, atol=2e-12, rtol=0)
 
 
 @pytest.mark.parametrize("condition", [1, 1e3, 1e6, 1e9, 1e14])

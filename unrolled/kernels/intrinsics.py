@@ -125,9 +125,8 @@ def _shape(context: Any, builder: Any, signature: Any, arguments: Any, position:
 
 def _registers(context: Any, builder: Any, dtype: Any, count: int) -> _Vectors:
     """Vectors that fill so many of the processor's registers."""
-    return _Vectors(
-        builder, context.get_data_type(dtype), count * _register_bytes(context) * 8 // dtype.bitwidth
-    )
+    lanes = count * _register_bytes(context) * 8 // dtype.bitwidth
+    return _Vectors(builder, context.get_data_type(dtype), lanes)
 
 
 @intrinsic
@@ -207,37 +206,29 @@ def project(_: Any, out: Any, gram: Any, b: Any, support: Any, V: Any, z: Any) -
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         out, gram, b, support, V, z = _unwrap(context, builder, signature, arguments)
         stride, n, size, side = (_shape(context, builder, signature, arguments, i)[-1] for i in (0, 1, 3, 4))
-        vectors, one = (
-            _registers(context, builder, types.float64, _register_bytes(context) // 8),
-            size.type(1),
-        )
+        vectors = _registers(context, builder, types.float64, _register_bytes(context) // 8)
         for column, mask in vectors.along(n):  # a strip of columns stays in the nearest cache
-
-            def at(row: Any, column: Any = column) -> Any:
-                return _place(builder, row, stride, column)
-
+            strip = builder.gep(out, [column])
+            shares = builder.gep(strip, [builder.add(stride, stride)])
             correlation = cgutils.alloca_once_value(builder, vectors.load(b, column, mask))
             spanned = vectors.new_sum()
-            with cgutils.for_range(builder, size) as outer:
-                i, total = outer.index, vectors.new_sum()
-                with cgutils.for_range(builder, builder.add(i, one)) as inner:
-                    t = inner.index
+            with cgutils.for_range(builder, size) as (i, _):
+                total = vectors.new_sum()
+                with cgutils.for_range(builder, builder.add(i, i.type(1))) as (t, _):
                     source = vectors.load(gram, _place(builder, _entry(builder, support, t), n, column), mask)
                     vectors.add_multiple(total, _entry(builder, V, _place(builder, t, side, i)), source)
                 coordinate = builder.load(total)
-                vectors.store(coordinate, out, at(builder.add(i, one.type(2))), mask)
+                vectors.store(coordinate, shares, builder.mul(i, stride), mask)
                 vectors.add_multiple(correlation, builder.fneg(_entry(builder, z, i)), coordinate)
                 vectors.add_product(spanned, coordinate, coordinate)
-            for row, total in enumerate((correlation, spanned)):
-                vectors.store(builder.load(total), out, at(one.type(row)), mask)
-            with cgutils.for_range(builder, size) as outer:
-                i, total = outer.index, vectors.new_sum()
-                with cgutils.for_range(builder, size, i) as inner:
-                    source = vectors.load(out, at(builder.add(inner.index, one.type(2))), mask)
-                    vectors.add_multiple(
-                        total, _entry(builder, V, _place(builder, i, side, inner.index)), source
-                    )
-                vectors.store(builder.load(total), out, at(builder.add(i, one.type(2))), mask)
+            vectors.store(builder.load(correlation), strip, stride.type(0), mask)
+            vectors.store(builder.load(spanned), strip, stride, mask)
+            with cgutils.for_range(builder, size) as (i, _):
+                total = vectors.new_sum()
+                with cgutils.for_range(builder, size, i) as (t, _):
+                    source = vectors.load(shares, builder.mul(t, stride), mask)
+                    vectors.add_multiple(total, _entry(builder, V, _place(builder, i, side, t)), source)
+                vectors.store(builder.load(total), shares, builder.mul(i, stride), mask)
         return context.get_dummy_value()
 
     return types.void(out, gram, b, support, V, z), generate

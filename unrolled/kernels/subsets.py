@@ -1,8 +1,8 @@
 """`eliminate` and `walk` of `classic/subsets.py`, compiled. Atoms are rows, and they and y have norm one.
 
 Fits come from orthogonalising the atoms themselves, since their Gram matrix is singular to rounding long
-before they are. It only proposes the swaps, and judges those that clearly set no record.
-`rss` is the squared residual.
+before they are. It only proposes the swaps, and judges those that clearly set no record. `rss` is the squared
+residual.
 """
 
 from typing import Any
@@ -25,7 +25,7 @@ _CORRELATION, _SPANNED, _COEFFICIENTS = range(3)
 
 @kernel
 def eliminate(atoms: Array, y: Array, given: Array, kept: Array, dependent: float) -> tuple[Array, Array]:
-    """The independent atoms given beside the kept ones, the cheapest to remove always last, and each rss."""
+    """The independent atoms beside the kept ones, those that go first last, and the rss for each length."""
     support, held = given.copy(), 0
     for i, atom in enumerate(given):
         if _holds(kept, len(kept), atom):
@@ -69,7 +69,7 @@ def walk(
     room: int,
     steps: int,
 ) -> tuple[Array, float]:
-    """The best subset of up to `room` atoms on a tabu walk, beside those that are `always` in it, and its rss.
+    """The best subset of up to `room` atoms on a tabu walk, beside those `always` in it, and its rss.
 
     G is the Gram matrix and b is atoms @ y. An rss of `goal` ends the walk.
     """

@@ -104,7 +104,7 @@ def largest(values: Array, size: int) -> float:
     """The largest of zero and the first `size` values. As integers they vectorise."""
     top = 0
     for j in range(size):
-        top = max(top, np.float64(values[j]).view(np.int64))
+        top = max(top, int(np.float64(values[j]).view(np.int64)))
     return np.int64(top).view(np.float64)
 
 
