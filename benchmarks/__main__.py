@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from rich.console import Console
+from threadpoolctl import ThreadpoolController
 
 from benchmarks import first_answer, long_signals, scaling
 from benchmarks.data import DATA
@@ -77,6 +78,9 @@ def main() -> None:
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
     parts, console = options.parts or PARTS, Console(width=170)
+    # A library that does not know the processor falls back on slow kernels, which would flatter the others.
+    for blas in ThreadpoolController().select(internal_api="openblas").info():
+        console.print(f"{Path(blas['filepath']).parent.name}: OpenBLAS runs {blas['architecture']} kernels")
     rows: list[Row] = []
     details: list[Row] = []
     for name in (part for part in parts if part in WORKS):

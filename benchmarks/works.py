@@ -124,7 +124,7 @@ def usgs() -> Work:
     A, x, Y = _mixtures(512)
     peer = contenders.scipy_nnls(A)
     is_right = _no_worse_than(peer.solve(Y[:_CHECKED], 1), x)
-    return Work("USGS library, 4 spectra at 40 dB", Y, is_right, contenders.ours(A, None), [peer], 4)
+    return Work("USGS library, 4 spectra at 40 dB", Y, is_right, contenders.ours(A, None), [peer], 8)
 
 
 def usgs_nnls() -> Work:
