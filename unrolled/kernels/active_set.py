@@ -12,7 +12,8 @@ import numpy as np
 from unrolled.core.arrays import Array
 from unrolled.kernels import cholesky
 from unrolled.kernels.compiler import kernel
-from unrolled.kernels.vectors import correlate, dot, subtract_combination
+from unrolled.kernels.simd import every, where
+from unrolled.kernels.vectors import correlate, dot, largest, position_of, subtract_combination
 
 KKT_TOLERANCE = 2e-14
 _EXACT_FIT = 2e-15
@@ -50,12 +51,13 @@ def nnls(
     gradient = np.empty(count)
     for j in range(count):
         x[j] = 0
-    step, rotations = np.empty(len(L), L.dtype), np.empty((len(L), 2), L.dtype)
+    most = min(count, len(y))  # more atoms cannot be independent
+    step, rotations = np.empty(most, L.dtype), np.empty((most, 2), L.dtype)
     blur = 16 * np.finfo(L.dtype).eps
     correlate(atoms, which, y, gradient)
 
     size = _positive_start(H, free, size, L, gradient, step, rotations, 4 * blur)
-    weights, used = np.empty(len(L)), np.empty(len(L), np.int64)
+    weights, used = np.empty(most), np.empty(most, np.int64)
     for i in range(size):
         x[free[i]] = weights[i] = step[i]
     subtract_combination(gradient, H, free, weights, size)
@@ -64,11 +66,14 @@ def nnls(
     for _ in range(_ROUNDS):
         size, taken = _grow(H, free, size, L, x, gradient, step, rotations, tolerance, budget - steps)
         steps += taken
-        for i in range(size):
-            used[i], weights[i] = which[free[i]], x[free[i]]
+        place = 0
+        for j in range(count - 1, -1, -1):  # against the order of `correlate`, to start with cached atoms
+            if x[j] > 0:
+                used[place], weights[place] = which[j], x[j]
+                place += 1
         for i in range(len(y)):
             residual[i] = y[i]
-        subtract_combination(residual, atoms, used, weights, size)
+        subtract_combination(residual, atoms, used, weights, place)
         left = np.sqrt(dot(residual, residual, len(y)))
         if not refine or left <= _EXACT_FIT or steps == budget:
             return True, steps
@@ -90,7 +95,7 @@ def _positive_start(
     H: Array, free: Array, size: int, L: Array, gradient: Array, step: Array, rotations: Array, floor: float
 ) -> int:
     """Drop atoms in blocks until the least-squares fit on the rest, left in `step`, is positive."""
-    size = cholesky.factor(H, free, min(size, len(L)), L)
+    size = cholesky.factor(H, free, min(size, len(step)), L)
     while True:
         cholesky.solve(L, size, gradient, free, step)
         before = size
@@ -116,16 +121,17 @@ def _grow(
     budget: int,
 ) -> tuple[int, int]:
     """Free the atom with the largest gradient and descend, until none is above the tolerance."""
-    taken = 0
+    taken, bound = 0, np.empty(len(x))
     while taken < min(budget, 10 * len(x)):
-        best, steepest = -1, tolerance
-        for j in range(len(x)):
-            if gradient[j] > steepest and x[j] == 0:
-                best, steepest = j, gradient[j]
-        if best < 0:
+        for j in every(len(x)):
+            slope = gradient[j]
+            bound[j] = where(x[j] == 0, slope, 0.0)
+        steepest = largest(bound, len(x))
+        if not steepest > tolerance:
             break
+        best = position_of(bound, steepest, len(x))
         taken += 1
-        if cholesky.append(H, free, size, L, best):
+        if size < len(step) and cholesky.append(H, free, size, L, best):
             cholesky.solve(L, size + 1, gradient, free, step)
             size = _descend(H, free, size + 1, L, x, gradient, step, rotations)
         if x[best] == 0:

@@ -1,32 +1,39 @@
 """`eliminate` and `walk` of `classic/subsets.py`, compiled. Atoms are rows, and they and y have norm one.
 
 Fits come from orthogonalising the atoms themselves, since their Gram matrix is singular to rounding long
-before they are. It only proposes the swaps. `rss` is the squared residual.
+before they are. It only proposes the swaps, and judges those that clearly set no record. `rss` is the squared
+residual.
 """
+
+from typing import Any
 
 import numpy as np
 
 from unrolled.core.arrays import Array
 from unrolled.kernels.compiler import kernel
-from unrolled.kernels.simd import every, triangular_product, where
+from unrolled.kernels.simd import every, project, summed, where
 from unrolled.kernels.vectors import aligned, dot, largest, position_of, subtract_multiple
-from unrolled.kernels.widths import DOUBLES
+from unrolled.kernels.widths import WORDS
 
 # The Gram matrix cannot tell a smaller squared distance from zero.
 _NEAREST = 1e-13
-# The last rows of a walk's work space, which has a column for each atom.
-_OTHER_ROWS = 4
-_CORRELATION, _DISTANCE, _GAIN, _WEIGHT = range(-_OTHER_ROWS, 0)
+# It gives several digits of a squared distance above this.
+_CLEAR = 1e-8
+# The rows of a walk's work space, as `project` fills it. The coefficients take one for each member.
+_CORRELATION, _SPANNED, _COEFFICIENTS = range(3)
 
 
 @kernel
-def eliminate(atoms: Array, y: Array, support: Array, held: int, dependent: float) -> tuple[int, int, Array]:
-    """Reorder the support so that the atom whose removal costs least is always last. The first `held` stay.
-
-    Returns how many of those, and of all, are independent, and the rss for each length of the support.
-    """
-    held = _factor(atoms, y, support[:held].copy(), dependent)[0]
-    size, V, z, rss = _factor(atoms, y, support, dependent)
+def eliminate(atoms: Array, y: Array, given: Array, kept: Array, dependent: float) -> tuple[Array, Array]:
+    """The independent atoms beside the kept ones, those that go first last, and the rss for each length."""
+    support, held = given.copy(), 0
+    for i, atom in enumerate(given):
+        if _holds(kept, len(kept), atom):
+            support[i], support[held] = support[held], atom
+            held += 1
+    V, z = np.zeros((len(support), len(support))), np.empty(len(support))
+    held = _factor(atoms, y, support[:held].copy(), dependent, V, z)[0]
+    size, rss = _factor(atoms, y, support, dependent, V, z)
     path, mirror = np.full(size + 1, rss), np.empty(size)
     for last in range(size - 1, held - 1, -1):
         cheapest, least = last, np.inf
@@ -45,7 +52,7 @@ def eliminate(atoms: Array, y: Array, support: Array, held: int, dependent: floa
             subtract_multiple(V[i], scale * dot(V[i], mirror, last + 1), mirror, last + 1)
         subtract_multiple(z, scale * dot(z, mirror, last + 1), mirror, last + 1)
         path[last] = path[last + 1] + z[last] ** 2
-    return held, size, path
+    return support[held:size], path[held:]
 
 
 @kernel
@@ -54,24 +61,37 @@ def walk(
     G: Array,
     y: Array,
     b: Array,
-    members: Array,
-    count: int,
-    kept: int,
+    always: Array,
+    goal: float,
+    dependent: float,
+    tenure: int,
+    start: Array,
+    room: int,
     steps: int,
-    limits: tuple[float, float, int],
-) -> tuple[int, float]:
-    """Leave in `members` the best subset on a tabu walk, and return its length and rss.
+) -> tuple[Array, float]:
+    """The best subset of up to `room` atoms on a tabu walk, beside those `always` in it, and its rss.
 
-    `members` begins with the kept atoms, has `count` in use, and is as long as a subset may be. G is the Gram
-    matrix and b is atoms @ y. `limits` holds the rss that ends the walk, the distance at which an atom is
-    dependent, and the tenure.
+    G is the Gram matrix and b is atoms @ y. An rss of `goal` ends the walk.
     """
-    goal, dependent, tenure = limits
-    current, support, barred_until = members.copy(), members.copy(), np.zeros(len(G), np.int64)
+    kept, width = len(always), -(-len(G) // WORDS) * WORDS
+    count, most = kept + len(start), kept + room
+    members = np.empty(most, np.int64)
+    for i in range(count):
+        members[i] = always[i] if i < kept else start[i - kept]
+    current, support, barred_until = members.copy(), members.copy(), np.zeros(width, np.int32)
+    x, V, z = np.empty(most), np.zeros((most, most)), np.empty(most)
     best_count, least = count, np.inf
-    space = aligned(len(members) + 1 + _OTHER_ROWS, -(-len(G) // DOUBLES) * DOUBLES, b)
+    space, gains = aligned(_COEFFICIENTS + most + 1, width, b), aligned(1, width, b)[0]
+    for i in range(len(space)):
+        for j in every(width):
+            space[i, j] = 0
     for step in range(steps + 1):
-        size, x, V, z, rss = _positive_fit(atoms, y, current[:count].copy(), support, dependent)
+        for i in range(count):
+            support[i] = current[i]
+        size = count
+        rss = _factor_gram(G, b, support[:size], V, z)
+        if not (rss > least + _CLEAR and _lowest(V, z, size, x) < 0):
+            size, rss = _positive_fit(atoms, y, current[:count].copy(), support, dependent, V, z, x)
         held, count = 0, kept
         for i in range(size):
             if _holds(current, kept, support[i]):
@@ -85,22 +105,19 @@ def walk(
                 members[i] = current[i]
         if step == steps or least <= goal:
             break
-        moves = (held, size + (count < len(members)), step, least)
-        _project(G, b, support[:size], V, z, space)
+        moves = (held, size + (count < most), step, least)
+        project(space, G, b, support[:size], V, z)
         for atom in current[:count]:
-            space[_DISTANCE, atom] = np.inf
-        leaver, joiner = _best_move(space, support[:size], x, V, rss, barred_until, moves)
+            space[_SPANNED, atom] = -np.inf
+        leaver, joiner = _best_move(space, gains, support[:size], x, V, rss, barred_until, moves)
         if joiner < 0:
             break
         if leaver < size:
             barred_until[support[leaver]] = step + tenure
         else:
             count += 1
-        current[kept + leaver - held], barred_until[joiner] = (
-            joiner,
-            step + 1 + (len(members) - kept + 1) // 2,
-        )
-    return best_count, least
+        current[kept + leaver - held], barred_until[joiner] = joiner, step + 1 + (room + 1) // 2
+    return members[kept:best_count], least
 
 
 @kernel
@@ -112,15 +129,19 @@ def _holds(members: Array, count: int, atom: int) -> bool:
 
 
 @kernel
-def _factor(atoms: Array, y: Array, support: Array, dependent: float) -> tuple[int, Array, Array, float]:
+def _factor(
+    atoms: Array, y: Array, support: Array, dependent: float, V: Array, z: Array
+) -> tuple[int, float]:
     """Modified Gram-Schmidt, which moves the independent atoms to the front of `support`.
 
-    Returns their number, V and z such that V @ z is their least-squares fit of y, and its rss. V is upper
-    triangular, and V' @ atoms[support] is orthonormal.
+    Returns their number and the rss of their least-squares fit of y, which is V @ z. It fills the upper
+    triangle of V, so that V' @ atoms[support] is orthonormal.
     """
     m, size = len(y), 0
-    Q, V = np.empty((len(support), m)), np.zeros((len(support), len(support)))
-    z, residual, shares = np.zeros(len(support)), y.copy(), np.empty(len(support))
+    Q, shares = aligned(len(support) + 1, m, y), np.empty(len(support))
+    residual = Q[-1]
+    for j in every(m):
+        residual[j] = y[j]
     for atom in support:
         q, source = Q[size], atoms[atom]
         for j in every(m):
@@ -137,36 +158,69 @@ def _factor(atoms: Array, y: Array, support: Array, dependent: float) -> tuple[i
             support[size], V[size, size], z[size] = atom, 1 / length, dot(q, residual, m)
             subtract_multiple(residual, z[size], q, m)
             size += 1
-    return size, V, z, dot(residual, residual, m)
+    return size, dot(residual, residual, m)
+
+
+@kernel
+def _factor_gram(G: Array, b: Array, support: Array, V: Array, z: Array) -> float:
+    """The same from the Gram matrix, at a fraction of the cost. The rss is NaN if it has too few digits."""
+    rss = 1.0
+    for size, atom in enumerate(support):
+        squared, along = G[atom, atom], b[atom]
+        for i in range(size):
+            V[i, size] = 0
+        for i in range(size):
+            share = 0.0
+            for t in range(i + 1):
+                share += V[t, i] * G[atom, support[t]]
+            for t in range(i + 1):
+                V[t, size] -= share * V[t, i]
+            squared, along = squared - share**2, along - share * z[i]
+        if not squared > _CLEAR:
+            return np.nan
+        V[size, size] = scale = 1 / np.sqrt(squared)
+        for i in range(size):
+            V[i, size] *= scale
+        z[size] = along * scale
+        rss -= z[size] ** 2
+    return rss
+
+
+@kernel
+def _lowest(V: Array, z: Array, size: int, x: Array) -> int:
+    """Fill x = V @ z. Returns the position of its lowest entry, or -1 if all are positive."""
+    position, lowest = -1, 0.0
+    for i in range(size):
+        x[i] = dot(V[i], z, size)
+        if x[i] <= lowest:
+            position, lowest = i, x[i]
+    return position
 
 
 @kernel
 def _positive_fit(
-    atoms: Array, y: Array, candidates: Array, support: Array, dependent: float
-) -> tuple[int, Array, Array, Array, float]:
-    """Drop the most negative atom until none is. Fills `support`, and returns its size, x, V, z and rss."""
-    count, x = len(candidates), np.empty(len(candidates))
+    atoms: Array, y: Array, candidates: Array, support: Array, dependent: float, V: Array, z: Array, x: Array
+) -> tuple[int, float]:
+    """Drop the most negative atom until none is. Fills `support`, V, z and x; returns size and rss."""
+    count = len(candidates)
     while True:
         for i in range(count):
             support[i] = candidates[i]
-        size, V, z, rss = _factor(atoms, y, support[:count], dependent)
-        worst, lowest = -1, 0.0
-        for i in range(size):
-            x[i] = dot(V[i], z, size)
-            if x[i] <= lowest:
-                worst, lowest = support[i], x[i]
-        if worst < 0:
-            return size, x, V, z, rss
+        size, rss = _factor(atoms, y, support[:count], dependent, V, z)
+        position = _lowest(V, z, size, x)
+        if position < 0:
+            return size, rss
         left = 0
         for i in range(count):
             candidates[left] = candidates[i]
-            left += candidates[left] != worst
+            left += candidates[left] != support[position]
         count = left
 
 
 @kernel
 def _best_move(
     space: Array,
+    gains: Array,
     support: Array,
     x: Array,
     V: Array,
@@ -176,43 +230,45 @@ def _best_move(
 ) -> tuple[int, int]:
     """The position and the outsider whose swap leaves the least rss with positive coefficients.
 
-    `space` is as `_project` leaves it. `moves` holds the first position that may change and the end of them,
-    the step, and the least rss so far, which a barred atom must beat. The position after the support's last
-    stands for an empty place.
+    `moves` holds the first position that may change and the end of them, the step, and the least rss so far,
+    which a barred atom must beat. The position after the support's last stands for an empty place.
     """
     first, end, step, record = moves
     size, n = len(support), len(barred_until)
     position, joiner, lowest = -1, -1, np.inf
-    correlation, distance, gains, weights = (
-        space[_CORRELATION],
-        space[_DISTANCE],
-        space[_GAIN],
-        space[_WEIGHT],
-    )
+    correlation, spanned = space[_CORRELATION], space[_SPANNED]
     for i in range(first, end):
         stiffness, value, leaves_at = (
             (1 / dot(V[i], V[i], size), x[i], barred_until[support[i]]) if i < size else (0.0, 0.0, 0)
         )
-        share, lost = space[i], value * stiffness
+        share, lost = space[_COEFFICIENTS + i], value * stiffness
         without, free_by = rss + value * lost, step if leaves_at <= step else -1
         for_a_record = without - record + 1e-6 * without
+        # Most leavers cannot beat the best swap so far, and that shows without a division.
+        needed, can_win = max(without - lowest, for_a_record if free_by < 0 else 0.0), False
+        for j in every(n if needed > 0 else 0):
+            pull, distance = _joining(correlation[j], spanned[j], share[j], lost, stiffness)
+            can_win |= summed(pull * np.abs(pull) > needed * distance) > 0
+        if needed > 0 and not can_win:
+            continue
         for j in every(n):
-            pull = correlation[j] + share[j] * lost
-            weights[j] = weight = pull / (distance[j] + share[j] ** 2 * stiffness)
-            gain = np.abs(pull) * weight
-            gains[j] = where((gain > for_a_record) | (barred_until[j] <= free_by), gain, 0.0)
+            pull, distance = _joining(correlation[j], spanned[j], share[j], lost, stiffness)
+            gain = pull * np.abs(pull) / distance
+            gains[j] = where((gain > for_a_record) | (barred_until[j] <= np.int32(free_by)), gain, 0.0)
         while True:
             top = largest(gains, n)
             if top == 0 or not without - top < lowest:
                 break
             best = position_of(gains, top, n)
+            pull, distance = _joining(correlation[best], spanned[best], share[best], lost, stiffness)
             for t in range(first, size):
                 overlap = dot(V[i], V[t], size) if i < size else 0.0
-                other, room, tilt = space[t], x[t] - overlap * lost, overlap * stiffness
-                if t != i and not weights[best] * (other[best] - tilt * share[best]) < room:
+                other, room, tilt = space[_COEFFICIENTS + t], x[t] - overlap * lost, overlap * stiffness
+                if t != i and not pull * (other[best] - tilt * share[best]) < room * distance:
                     # It would make coefficient t negative. All that would are struck out.
                     for j in every(n):
-                        gains[j] *= where(weights[j] * (other[j] - tilt * share[j]) < room, 1.0, 0.0)
+                        pulls, distances = _joining(correlation[j], spanned[j], share[j], lost, stiffness)
+                        gains[j] *= where(pulls * (other[j] - tilt * share[j]) < room * distances, 1.0, 0.0)
                     gains[best] = 0
                     break
             else:
@@ -222,19 +278,7 @@ def _best_move(
 
 
 @kernel
-def _project(G: Array, b: Array, support: Array, V: Array, z: Array, space: Array) -> None:
-    """Fill each atom's column of `space`: its coefficients on the support and a zero, and in the last rows
-    its squared distance from the support's span and its correlation with the residual.
-    """
-    size, n = len(support), len(G)
-    correlation, distance, zeros = space[_CORRELATION], space[_DISTANCE], space[size]
-    triangular_product(space, V.T.copy(), False, G, support)
-    for j in every(n):
-        correlation[j], distance[j], zeros[j] = b[j], 1, 0
-    for i in range(0, size, 2):
-        one, two, along_one, along_two = space[i], space[i + 1], z[i], z[min(i + 1, size - 1)]
-        for j in every(n):
-            correlation[j] -= along_one * one[j] + along_two * two[j]
-            left = distance[j] - one[j] ** 2 - two[j] ** 2
-            distance[j] = where(left > _NEAREST, left, _NEAREST)
-    triangular_product(space, V, True, space, np.arange(size))
+def _joining(correlation: Any, spanned: Any, share: Any, lost: float, stiffness: float) -> tuple[Any, Any]:
+    """Once a member has left, an atom's correlation with the residual and squared distance from the rest."""
+    distance = where(1 - spanned > _NEAREST, 1 - spanned, _NEAREST)
+    return correlation + share * lost, distance + share**2 * stiffness
