@@ -8,7 +8,7 @@ from scipy.signal import find_peaks
 
 from unrolled.core.arrays import Array, norms
 from unrolled.nn.networks.recurrent_threshold import RecurrentThresholding
-from unrolled.nn.scene import Scene
+from unrolled.nn.networks.scene import Scene
 
 _QUANTILES = (0.002, 0.02, 0.16, 0.5, 0.84, 0.95, 0.99, 0.998)
 _EPS, _LAGS = (0.01, 0.1, 1.0, 10.0), (1, 2, 4, 8, 16, 32)

@@ -13,9 +13,9 @@ from unrolled.core.errors import InputError, option
 from unrolled.nn.constants import LayerConstants, add_value
 from unrolled.nn.network import check_full_precision, register
 from unrolled.nn.networks.estimator import Estimate, Estimator, Measured
+from unrolled.nn.networks.scene import Scene, compressed
 from unrolled.nn.operators.convolution import Convolved
 from unrolled.nn.operators.grid import OnGrid
-from unrolled.nn.scene import Scene, compressed
 from unrolled.nn.thresholds.neighbours import as_shape
 from unrolled.nn.thresholds.stack import build_stack, run_stack
 
