@@ -22,7 +22,7 @@ from unrolled.training.worlds import Simulator, World
 
 _MEASUREMENTS_A_SUMMARY, _SUMMARIES_OF_Y, _ROUNDS = 6000, 40, 12
 # A world moves by this share of the worlds' own spread in each round, and by less in each draw for training.
-_MOVE, _MOVE_IN_TRAINING, _LEAST_SPREAD = 0.7, 0.1, 0.03
+_MOVE, _MOVE_IN_TRAINING, _LEAST_SPREAD = 0.7, 0.4, 0.03
 
 
 class Simulation(Source):

@@ -64,7 +64,8 @@ class Simulator:
     def __init__(self, task: Task, widths: Array) -> None:
         self.task, self.widths, n = task, widths, task.matrix.shape[1]
         self.norm = math.sqrt(task.matrix.spectrum.column_energy)
-        self.peak = np.abs(task.measured(np.eye(1, n, n // 2))).max()
+        atom = np.abs(task.measured(np.eye(1, n, n // 2)))
+        self.peak, self.area = atom.max(), atom.sum() / atom.max()
 
     def __call__(self, world: World, count: int, rng: np.random.Generator) -> GivenSignals:
         task, matrix = self.task, self.task.matrix
@@ -81,8 +82,9 @@ class Simulator:
         else:
             X = amplitude * self._sources(world, count, np.array(task.shape), 1, rng).reshape(count, -1)
             Y = task.measured(X)
-        if world.power > 1:  # a single source keeps its peak
-            Y = Y * (0.5 + np.abs(Y) / (2 * amplitude * self.peak)) ** (world.power - 1)
+        if world.power > 1:  # y keeps its size at the usual height of a peak, in units of a single source's
+            usual = 1 + world.followers + world.density * self.area
+            Y = Y * ((1 + np.abs(Y) / (amplitude * self.peak)) / (1 + usual)) ** (world.power - 1)
         drift = world.drift * noise * np.array([task.drift(rng, world.drift_length) for _ in Y])
         return GivenSignals(task.with_noise(Y + level + drift, 1.0, rng), X)
 
