@@ -109,6 +109,11 @@ def test_joint_keeps_the_sum_where_k_of_the_shared_atoms_cannot_make_it_up():
     assert_allclose(result.x.sum(axis=1), 1)
 
 
+def test_joint_refuses_counts_on_a_known_background():
+    with pytest.raises(unrolled.InputError, match="compares A x alone"):
+        solve(np.eye(4), np.ones((5, 4)), loss="poisson", background=0.5, joint=True)
+
+
 def test_joint_answers_signals_that_the_free_atoms_explain():
     A, levels = np.c_[library(), np.ones(100)], np.linspace(-1, 2, 40)
     with pytest.warns(RuntimeWarning, match="share"):

@@ -9,7 +9,7 @@ import numpy as np
 
 from unrolled.core.batch import unanswered
 from unrolled.core.limits import check_memory
-from unrolled.core.result import Result, Status
+from unrolled.core.result import Result
 from unrolled.kernels.compiler import attempted, is_large, running
 from unrolled.parallel.threads import for_blocks, serial_blas
 from unrolled.solvers.borrowed import answer_borrowed
@@ -19,7 +19,6 @@ from unrolled.solvers.joint.shared import Joint
 from unrolled.solvers.output import Destination, progress_bar
 from unrolled.solvers.plan import Planner
 from unrolled.solvers.records import Batch
-from unrolled.solvers.refusals import check_joint_background
 from unrolled.solvers.signals import Signals
 from unrolled.solvers.together import Together
 
@@ -36,14 +35,11 @@ def answer_all(
     count, n = signals.given.count, destination.shape[1]
     check_memory(8 * count, f"The status of {count} signals", "Pass y in parts")
     usual = (signals.noise is not None, signals.has_gaps or signals.weights is not None)
-    if together.is_joint and signals.background is not None:
-        check_joint_background(planner.problem)
     with serial_blas():
         planner = planner.for_signals(count, together.is_joint or together.has_neighbours)
         problem = planner.problem
         is_compiled = is_large(count * seconds_in_python(planner.usual_plan(*usual)))
-        study = partial(together.study, planner, partial(signals.read, problem=problem), signals.given.shape)
-        joint, read = attempted(study, compiled=is_compiled)
+        joint, read = attempted(partial(together.study, planner, signals), compiled=is_compiled)
     set_up = partial(_set_up, planner, joint, (count, n), usual, is_compiled)
     size, methods = block_size(problem, count, is_compiled), {}
     figures = replace(unanswered(count, 0, float, problem.auto_penalty), x=None)
@@ -78,17 +74,6 @@ def answer_all(
     return result if joint is None else replace(result, atoms=joint.atoms[joint.atoms < n])
 
 
-def _answer_or_retry(planner: Planner, batch: Batch) -> Result:
-    """What products alone leave open goes to the methods that read all of A, if they can."""
-    result = answer_borrowed(planner, batch)
-    if planner.stronger is None:
-        return result
-    rows = np.flatnonzero((result.status == Status.STALLED) | (result.status == Status.NOT_SPARSE))
-    return (
-        overwritten(result, rows, answer_borrowed(planner.stronger(), batch[rows])) if len(rows) else result
-    )
-
-
 def _set_up(
     planner: Planner, joint: Joint | None, shape: tuple[int, int], usual: tuple[bool, bool], is_compiled: bool
 ) -> Callable[[Batch], Result]:
@@ -100,7 +85,7 @@ def _set_up(
     def work(batch: Batch) -> Result:
         with serial_blas():
             result = attempted(
-                partial(_answer_or_retry, planner, batch) if joint is None else partial(joint.answer, batch),
+                partial(answer_borrowed, planner, batch) if joint is None else partial(joint.answer, batch),
                 compiled=is_compiled,
             )
         return replace(result, x=result.x[:, :n], background=result.x[:, n:].copy())

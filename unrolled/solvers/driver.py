@@ -21,6 +21,12 @@ from unrolled.solvers.tidy import drop_dust, settle_ties
 
 def answer(planner: Planner, batch: Batch) -> Result:
     """A result with one row a signal. Those that are not finite never reach a stage."""
+    result = _attempt(planner, batch)
+    rows = planner.to_retry(result.status)
+    return overwritten(result, rows, _attempt(planner.on_entries(), batch[rows])) if len(rows) else result
+
+
+def _attempt(planner: Planner, batch: Batch) -> Result:
     problem = planner.problem
     if problem.loss.is_for_counts and (batch.Y < 0).any():
         batch = replace(batch, Y=without_rounded_zeros(batch.Y, batch.dtype is np.float32))

@@ -1,6 +1,6 @@
 """Which stages answer a problem, and in what order."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import sparse
 from unrolled.core.arrays import Array
 from unrolled.core.caching import Caching
 from unrolled.core.limits import memory_limit
+from unrolled.core.result import Status
 from unrolled.operators import FEW_ATOMS, Dense
 from unrolled.solvers.convex.atoms import is_provable
 from unrolled.solvers.convex.stages import Exchange, Optimum
@@ -136,17 +137,23 @@ class Planner(Caching):
         A = self.problem.A
         if A.is_dense:
             return self
-        pays = self.stronger is not None and (
+        pays = self._gains_by_entries and (
             A.is_coherent or (count * _PRODUCTS_A_SIGNAL >= min(A.shape) and not sparse.issparse(A.matrix))
         )
-        return self._on_entries() if is_joint or pays else self
+        return self.on_entries() if is_joint or pays else self
+
+    def to_retry(self, status: Array) -> Array:
+        """The signals that products alone have left open, and that `on_entries` may yet explain."""
+        if not self._gains_by_entries:
+            return np.zeros(0, int)
+        return np.flatnonzero((status == Status.STALLED) | (status == Status.NOT_SPARSE))
 
     @property
-    def stronger(self) -> Callable[[], "Planner"] | None:
-        """What makes the planner for A as an array, where that can do more than this one."""
-        return self._on_entries if self.method.is_general and _can_read(self.problem) else None
+    def _gains_by_entries(self) -> bool:
+        return self.method.is_general and _can_read(self.problem)
 
-    def _on_entries(self) -> "Planner":
+    def on_entries(self) -> "Planner":
+        """The planner for A as an array."""
         return self.derived(
             Planner, lambda: Planner(replace(self.problem, A=self.problem.A.as_dense), self.method)
         )

@@ -33,7 +33,7 @@ def check_noise(problem: Problem) -> None:
         )
 
 
-def check_joint(problem: Problem, method: Choice) -> None:
+def check_joint(problem: Problem, method: Choice, knows_background: bool) -> None:
     joint = option("joint", True)
     if method.record is None:
         refuse(joint, "a network", "that needs all the atoms", f"Use {option('method', 'auto')}")
@@ -42,12 +42,9 @@ def check_joint(problem: Problem, method: Choice) -> None:
         refuse(joint, loss, "outliers would pass for atoms", "Give them a weight of zero")
     if problem.smooth:
         refuse(joint, option("smooth"), "the shared atoms are not neighbours", "Leave one of them out")
-
-
-def check_joint_background(problem: Problem) -> None:
-    if problem.loss.is_for_counts:
+    if knows_background and problem.loss.is_for_counts:
         known = f"{option('loss', problem.loss.name)} and a known {option('background')}"
-        refuse(option("joint", True), known, "it compares A x alone", "Give A an atom for it, and keep that")
+        refuse(joint, known, "it compares A x alone", "Give A an atom for it, and keep that")
 
 
 def _options_in_use(problem: Problem) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 from numbers import Integral
 from typing import Any
@@ -16,6 +17,7 @@ from unrolled.solvers.neighbours.borrowing import borrowing, check_neighbours
 from unrolled.solvers.plan import Planner
 from unrolled.solvers.records import Batch
 from unrolled.solvers.refusals import check_joint
+from unrolled.solvers.signals import Signals
 
 _Read = Callable[[slice], Batch]
 
@@ -37,12 +39,13 @@ class Together:
             )
         return cls(bool(joint), None if is_flag else int(joint), as_flag(neighbours, "neighbours"))
 
-    def study(self, planner: Planner, read: _Read, shape: tuple[int, ...]) -> tuple[Joint | None, _Read]:
+    def study(self, planner: Planner, signals: Signals) -> tuple[Joint | None, _Read]:
         """What answers the signals jointly, if anything does, and what reads them for solving."""
+        read, shape = partial(signals.read, problem=planner.problem), signals.given.shape
         if not (self.is_joint or self.has_neighbours):
             return None, read
         if self.is_joint:
-            check_joint(planner.problem, planner.method)
+            check_joint(planner.problem, planner.method, signals.background is not None)
             check_number(planner.problem, self.number)
         if self.has_neighbours:
             check_neighbours(planner.problem, shape)

@@ -40,8 +40,6 @@ def check_neighbours(problem: Problem, shape: tuple[int, ...]) -> None:
     if not problem.loss.is_quadratic:
         loss, way_out = option("loss", problem.loss.name), f"Leave the loss out, and pass {option('weights')}"
         refuse(neighbours, loss, "it takes the noise to be Gaussian", way_out)
-    if not problem.A.is_dense:
-        refuse(neighbours, "a large or matrix-free A", "it needs a basis of the atoms", "Pass A as an array")
     if not 1 <= len(shape) <= 3:
         raise InputError(
             f"{neighbours} needs signals on a line, in an image or in a volume, but y has {len(shape)} axes "
