@@ -15,7 +15,7 @@ from unrolled.core.errors import InputError
 from unrolled.core.labels import Axis, labels_of, places
 from unrolled.core.verdict import EXACT_IN_SINGLE
 from unrolled.sklearn._estimator import FLOATS, Estimator
-from unrolled.solvers.intercept import fit_with_intercept
+from unrolled.sklearn._intercept import fit_with_intercept
 from unrolled.solvers.solver import Solver
 
 
