@@ -7,11 +7,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from unrolled.losses import LOSSES
+
 
 def add_noise_model(add: Callable[..., Any]) -> None:
     add(
         "--loss",
-        choices=("l2", "l1", "huber", "poisson"),
+        choices=sorted(LOSSES),
         help="l2 is least squares (the default), l1 ignores a few wild values, huber suits an A that is not "
         "exact, and poisson fits counts",
     )
