@@ -57,6 +57,14 @@ def test_the_spectrum_of_an_operator_is_close_to_the_true_one():
     assert estimate.newton_trace(300) == pytest.approx(exact.newton_trace(300), rel=0.05)
 
 
+@pytest.mark.parametrize("method", [classic.rht, classic.rhtp])
+@pytest.mark.parametrize("stepsize", [None, "paper", 0.5, np.array([0.5, 0.4])])
+def test_gradient_steps_need_no_singular_values(base, method, stepsize, monkeypatch):
+    A, _, y = base
+    monkeypatch.delattr(np.linalg, "svd")
+    assert method(A, y, 4, stepsize=stepsize, max_iter=3).x.any()
+
+
 def test_tuned_constants_recover_in_any_units(base):
     A, x, y = base
     np.testing.assert_allclose(classic.ndrt(1e-6 * A, 1e-6 * y, 4, stepsize="tuned").x, x, atol=1e-7)

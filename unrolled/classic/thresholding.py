@@ -14,7 +14,7 @@ from unrolled.core.arrays import Array, Matrix
 from unrolled.core.methods import Needs, reference
 from unrolled.core.result import Result
 from unrolled.core.spectrum import Spectrum
-from unrolled.core.stepsizes import Schedule, StepRules, Tuner
+from unrolled.core.stepsizes import Schedule, StepRules, Tuner, as_schedule
 from unrolled.core.tuning import tuner
 
 _ITERATIONS = 600
@@ -208,7 +208,7 @@ def rht(
             x = keep_largest(relu(u), k)
             yield x
 
-    schedule = _RHT.schedule(Spectrum.of(A), k, stepsize, None, _tuner(iterates, A, k))
+    schedule = _gradient_schedule(_RHT, A, k, stepsize, _tuner(iterates, A, k))
     max_iter = max(loop.m, _ITERATIONS) if max_iter is None else max_iter
     return loop.run("rht", partial(iterates, schedule), max_iter, x0, callback)
 
@@ -264,9 +264,18 @@ def rhtp(
             x = pursue(y, largest(relu(u), k))
             yield x
 
-    schedule = _RHTP.schedule(Spectrum.of(A), k, stepsize, None, _tuner(iterates, A, k))
+    schedule = _gradient_schedule(_RHTP, A, k, stepsize, _tuner(iterates, A, k))
     max_iter = _PURSUIT_ITERATIONS if max_iter is None else max_iter
     return loop.run("rhtp", partial(iterates, schedule), max_iter, x0, callback)
+
+
+def _gradient_schedule(rules: StepRules, A: Matrix, k: int, stepsize: Any, tune: Tuner) -> Schedule:
+    """Numbers and the paper's stepsize need no singular values, which can cost more than the iterations."""
+    if stepsize is None or (isinstance(stepsize, str) and stepsize == "paper"):
+        stepsize = rules.paper_stepsize(A.shape[0], A.shape[1], k)
+    if isinstance(stepsize, str):
+        return rules.schedule(Spectrum.of(A), k, stepsize, None, tune)
+    return Schedule(as_schedule(stepsize, "stepsize"), np.array([rules.default_eps()]))
 
 
 def _tuner(iterates: Callable[[Schedule, Array, Array], Iterator[Array]], A: Matrix, k: int) -> Tuner:
