@@ -203,7 +203,8 @@ class Operator(Caching):
             return type(self)(sparse.hstack([self.matrix, columns], "csc"), self.threads)
         if self.is_dense:
             return Dense(np.hstack([self.array, columns.toarray()]), self.threads)
-        # A copy has derived nothing, so it can share the norms, which are as long as x.
+        # The norms are as long as x. So the copy, which has derived nothing, borrows ours until the wider
+        # operator has its own, and then keeps only a view of those.
         wider = WithColumns(copy(self), columns)
         wider.source.column_norms = self.column_norms
         wider.source.column_norms = wider.column_norms[: self.n]

@@ -31,7 +31,6 @@ class NNLS(MethodStage):
 
     def __init__(self, problem: Problem, *, max_iter: int | None = None) -> None:
         super().__init__(problem)
-        self.is_unlimited = max_iter is None
         self.max_iter = UNLIMITED if max_iter is None else as_count(max_iter, "max_iter", minimum=1)
 
     def prepare(self, signals: int) -> None:
