@@ -15,7 +15,8 @@ class Status(StrEnum):
     Attributes
     ----------
     CONVERGED
-        x is the only exact fit, or is a proven optimum, or leaves only what looks like noise.
+        x is the only exact fit, or is a proven optimum, or leaves only what looks like noise. Or it is
+        the estimate of a network from `fit`, and resembles those that proved good in its test.
     MAX_ITER
         The iterations ran out, and x is the best one seen.
     STALLED

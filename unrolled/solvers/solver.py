@@ -248,8 +248,8 @@ def solve(A: Any, y: Any, k: int | None = None, method: Any = "auto", **options:
         The other names are those of the solvers in `unrolled.classic`, and "amp", the approximate message
         passing of Donoho, Maleki and Montanari. They take their constants from A's singular values. A method
         that does not use k has its answer cut to k entries and refitted. A network comes from `fit` or
-        `unrolled.nn`, and needs torch and a dense copy of A. Its output gives way to NNLS on the same atoms
-        where that fits y exactly.
+        `unrolled.nn`, and needs torch. Under least squares on a dense A, its output may give way to NNLS on
+        the same atoms, where that is the only exact fit.
     **options
         Those below, and the method's own, such as `stepsize` and `eps`, which apply to A with its columns
         scaled to norm one. Each below is off by default, or has the first of its listed values.
@@ -361,7 +361,8 @@ def solve(A: Any, y: Any, k: int | None = None, method: Any = "auto", **options:
       at up to 14 n^2 bytes. Past that, solving is slower, and "swap" searches only the 1,024 atoms that
       correlate best with each signal.
     - The choice of k atoms is proven best up to 8,192 subsets.
-    - `joint`, `neighbours`, a network, "amp" and "vamp" read a sparse A or an operator into a dense one.
+    - `joint`, `neighbours`, "amp", "vamp" and the networks `VAMP`, `LISTA`, `ALISTA` and `NNLAD` read a
+      sparse A or an operator into a dense one.
     - The column norms of an operator that is known only by its products may be estimates.
     - "l1" cannot see past an outlier 1e9 times the other measurements. Give that row a weight of zero.
 
