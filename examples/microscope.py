@@ -15,7 +15,9 @@ PHOTONS, BACKGROUND, MOLECULES_A_PIXEL = 1000, 20, 0.04
 def draw(y: np.ndarray, truth: np.ndarray, images: dict[str, np.ndarray]) -> Figure:
     figure, span = Figure(figsize=(10, 3.6), layout="constrained"), (0, SIDE, SIDE, 0)
     rows, columns = (np.array(np.nonzero(truth)) + 0.5) / FINER
-    for axes, (title, image) in zip(figure.subplots(1, 3), {"photon counts": y, **images}.items(), strict=True):
+    for axes, (title, image) in zip(
+        figure.subplots(1, 3), {"photon counts": y, **images}.items(), strict=True
+    ):
         axes.imshow(image, cmap="magma", extent=span, vmax=None if image is y else PHOTONS / 10)
         axes.scatter(columns, rows, s=70, facecolors="none", edgecolors="cyan", linewidths=0.5)
         axes.set(title=title, xticks=[], yticks=[])
@@ -37,7 +39,8 @@ def main(picture: str | Path = "example_microscope.png", max_steps: int | None =
 
     truth = gaussian_filter(X[0].astype(float), 2)  # so that a near miss counts as one
     for name, x in found.items():
-        print(f"{name}: relative error {np.linalg.norm(gaussian_filter(x, 2) - truth) / np.linalg.norm(truth):.2f}")
+        error = np.linalg.norm(gaussian_filter(x, 2) - truth) / np.linalg.norm(truth)
+        print(f"{name}: relative error {error:.2f}")
     draw(Y[0], X[0], {name: gaussian_filter(x, 1) for name, x in found.items()}).savefig(picture, dpi=80)
     return found, network
 

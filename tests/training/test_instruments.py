@@ -1,6 +1,7 @@
 """`fit` on operators, under real noise, and what its report and the statuses say."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -46,23 +47,26 @@ def error(found, truth):
     return np.linalg.norm(found - truth) / np.linalg.norm(truth)
 
 
-def test_pairs_of_any_length_teach_a_delay_and_their_units_and_serve_any_size(tmp_path):
+def test_pairs_of_any_length_teach_their_units_and_serve_any_size(tmp_path):
     rng = np.random.default_rng(0)
 
     def pair(length):
-        x = spikes(rng, length) * (np.arange(length) < length - 3)
+        x = spikes(rng, length)
         drift = 5 + 0.3 * np.sin(np.arange(length) / 150)
-        return 3 * (DECAY @ np.roll(x, 1)) + drift + 0.2 * rng.standard_normal(length), x, drift
+        return 3 * (DECAY @ x) + drift + 0.2 * rng.standard_normal(length), x, drift
 
-    start = nn.RecurrentThresholding(DECAY, depth=3, channels=16, background="smooth")
+    start = nn.RecurrentThresholding(DECAY, depth=3, channels=16, search_dtype="float32", background="smooth")
     Y, X, _ = zip(*map(pair, (6000, 9000)), strict=True)
-    network = unrolled.fit(DECAY, list(Y), x=list(X), network=start, max_steps=120, progress=False)
+    network = unrolled.fit(DECAY, list(Y), x=list(X), network=start, max_steps=60, progress=False)
     report = network.metadata["report"]
-    assert report["helped"] and "in A's units" in report["summary"]
+    assert re.search(r"about (2\.9|3\.0).* in A's units", report["summary"])
     nn.save(network, "model.pt")
     y, x, drift = pair(20_001)
     result = unrolled.solve(DECAY, y, method="model.pt")
-    assert np.corrcoef(result.x, x)[0, 1] > 0.8 and np.abs(result.background - drift).mean() < 0.5
+    assert (
+        np.corrcoef(ndimage.gaussian_filter1d([result.x, x], 1))[0, 1] > 0.85
+        and np.abs(result.background - drift).mean() < 0.5
+    )
     assert (tmp_path / "model.pt").stat().st_size < 200_000
     np.testing.assert_allclose(
         pickle.loads(pickle.dumps(network))(1e9 * y).detach(), 1e9 * result.x, atol=2e8

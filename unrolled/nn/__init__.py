@@ -2,20 +2,21 @@
 
 To *unroll* an iteration is to make each of its first few steps a layer of a network, so that training can
 choose each step's constants. Every network is a `Network`: `network(y)` returns x. By default all but
-`LearnedThresholding` are the plain iteration and have no parameters. `learnable=True` makes the constants
+those of `fit` are the plain iteration and have no parameters. `learnable=True` makes the constants
 parameters, which start at the same values.
 
 - `NDRT`, `NDRTP`, `RHT` and `RHTP` keep the k largest entries in each layer. `NDRTLayer`, `NDRTPLayer`,
   `RHTLayer` and `RHTPLayer` are their single steps, for use inside a model of your own.
 - `VAMP`, `LISTA` and `ALISTA` need no k, and `NNLAD` withstands outliers.
-- `LearnedThresholding`, which `unrolled.fit` trains, learns what the signals look like.
+- `LearnedThresholding` and `RecurrentThresholding`, which `unrolled.fit` trains, learn what the signals look
+  like. The second is for atoms that overlap their neighbours.
 - `nnls` is nonnegative least squares with derivatives.
 
-The first four also take an operator, such as a convolution, without making it dense. On a dense A, all work
-with `torch.compile`, `torch.export`, `torch.jit.trace` and `torch.onnx.export`. An A that is an
+The first four and those two also take an operator, such as a convolution, without making it dense. On a dense
+A, all work with `torch.compile`, `torch.export`, `torch.jit.trace` and `torch.onnx.export`. An A that is an
 `nn.Parameter` is learned with the rest.
 
-All but `VAMP` and the shipped thresholds of `LearnedThresholding` also run in bfloat16 and float16, after
+All but `VAMP` and the networks that `fit` builds also run in bfloat16 and float16, after
 `.to(dtype)`. The path for devices other than the CPU has not been run on a GPU.
 """
 

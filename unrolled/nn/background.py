@@ -31,6 +31,13 @@ def fitted_background(atoms: Tensor, residual: Tensor, weights: Tensor | None = 
     ] @ atoms.T
 
 
+def low_share(values: Tensor, parts: int) -> Tensor:
+    """The value that one in so many lies below, along the last axis. ONNX has no `kthvalue`."""
+    return values.topk(values.shape[-1] // parts + 1, largest=False, sorted=False).values.amax(
+        -1, keepdim=True
+    )
+
+
 class Floor:
     """A "constant" or "smooth" level under planes of (batch, channels, *grid), for atoms so wide."""
 
@@ -42,8 +49,7 @@ class Floor:
         """A first guess, which lies a little low: a running minimum of the means of blocks."""
         coarse = self._coarse(y)
         if self.is_constant:
-            values = coarse.flatten(2)
-            low = values.kthvalue(values.shape[2] // 10 + 1).values
+            low = low_share(coarse.flatten(2), 10)[..., 0]
             return low.reshape(*low.shape, *[1] * len(self.widths)).expand_as(y)
         radii = [
             max(_REACH * width // (block * len(self.widths)), 1)

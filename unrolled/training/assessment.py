@@ -88,7 +88,7 @@ class Assessment:
             *(notes or []),
             self._conclusion(),
         ]
-        trust = self.trust if self.gains else None
+        trust = self.trust if self.gains and not self.is_blind else None
         return {
             "helped": self.helped,
             "summary": "\n".join(lines),

@@ -27,7 +27,7 @@ _SOLVED_FOR_GROUPS = 300
 
 def untrained(task: Task, source: Source, threshold: torch.nn.Module | None) -> Network:
     matrix = task.matrix
-    known: dict[str, Any] = {"loss": task.loss.name, "background": task.background}
+    known: dict[str, Any] = {"search_dtype": "float32", "loss": task.loss.name, "background": task.background}
     if threshold is None and task.is_local:
         return RecurrentThresholding(
             matrix, shape=None if isinstance(matrix, Convolved) else task.shape, **known
@@ -49,7 +49,6 @@ def untrained(task: Task, source: Source, threshold: torch.nn.Module | None) -> 
             matrix,
             threshold=copy.deepcopy(threshold),
             unit_columns=unit_columns,
-            search_dtype="float32",
             tol=None if is_cautious else _SETTLED,
             cautious=is_cautious,
             **known,

@@ -100,7 +100,7 @@ class Varied(Source):
         Y = first.Y + share * second.Y
         roughness = np.median(np.abs(np.diff(Y)), axis=1, keepdims=True)
         return GivenSignals(
-            Y + 1.5 * more_noise * roughness * rng.standard_normal(Y.shape), first.X + share * second.X
+            Y + more_noise * roughness * rng.standard_normal(Y.shape), first.X + share * second.X
         )
 
 

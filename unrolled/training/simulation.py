@@ -1,6 +1,6 @@
 """Simulated pairs that look like a user's measurements.
 
-Worlds are fitted by approximate Bayesian computation (Beaumont et al., 2009): simulate many, keep those whose
+Worlds are fitted by approximate Bayesian computation (Beaumont et al., 2002): simulate many, keep those whose
 summaries come closest to those of y, and simulate again near them.
 """
 

@@ -14,6 +14,8 @@ from unrolled.nn.functional import largest_mask
 from unrolled.nn.network import Network, last
 from unrolled.operators import BACKGROUNDS
 
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
 
 class Measured(NamedTuple):
     """Flat rows of y, with their known background and their weights if they have any."""
@@ -73,6 +75,9 @@ class Estimator(Network):
     def stored_arguments(self) -> dict[str, Any]:
         is_array = isinstance(self.background, np.ndarray)
         return self.arguments | ({"background": torch.tensor(self.background)} if is_array else {})
+
+    def _search_dtype(self, name: str | None) -> torch.dtype:
+        return self.matrix.like.dtype if name is None else _DTYPES[as_choice(name, "search_dtype", _DTYPES)]
 
     def _estimate(self, measured: Measured, k: Any = None, depth: int | None = None) -> Estimate:
         bounds = None if k is None else self.matrix.bounds(k, len(measured.y))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from unrolled.core.checks import as_choice, as_flag, as_positive
+from unrolled.core.checks import as_flag, as_positive
 from unrolled.core.errors import InputError, option
 from unrolled.losses import LOSSES
 from unrolled.nn.capture import is_capturing, on_rows
@@ -50,7 +50,6 @@ _FIRST_TRY = 0.1
 _STILL_FALLING = 0.99  # sigma, from one layer to the next
 # A move is measured against no more than this share of x, since a trained network may overstate sigma.
 _LARGEST_SIGMA = 0.04
-_DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 Frame: TypeAlias = NewtonFrame | KrylovFrame
 
@@ -156,9 +155,7 @@ class LearnedThresholding(Estimator):
             A, k, depth, loss, background, **flags, search_dtype=search_dtype, learnable=learnable
         )
         like, logs = self.matrix.like, _CAUTIOUS_LOGS if cautious else _LOGS
-        dtype = like.dtype
-        if search_dtype is not None:
-            dtype = _DTYPES[as_choice(search_dtype, "search_dtype", _DTYPES)]
+        dtype = self._search_dtype(search_dtype)
         self.threshold = _as_threshold(threshold, shape, self.matrix).to(like.device, dtype)
         learned = logs if as_flag(learnable, "learnable") else {}
         self.layers.append(LayerConstants(logs, like.new_zeros((), dtype=dtype), learned))

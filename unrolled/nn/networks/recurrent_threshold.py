@@ -11,7 +11,7 @@ from torch.nn import functional
 from unrolled.core.checks import as_count, as_flag
 from unrolled.core.errors import InputError, option
 from unrolled.nn.constants import LayerConstants, add_value
-from unrolled.nn.network import check_full_precision, register
+from unrolled.nn.network import check_full_precision, last, register
 from unrolled.nn.networks.estimator import Estimate, Estimator, Measured
 from unrolled.nn.networks.scene import Scene, compressed
 from unrolled.nn.operators.convolution import Convolved
@@ -61,6 +61,8 @@ class RecurrentThresholding(Estimator):
         The kind of noise, as in `solve`.
     background : number, array, "constant" or "smooth", optional
         As in `solve`, which takes it as its default.
+    search_dtype : str, optional
+        The precision of the layers, as in `LearnedThresholding`.
     learnable : bool
         Whether training may change the weights.
 
@@ -86,9 +88,20 @@ class RecurrentThresholding(Estimator):
         channels: int = 32,
         loss: str = "l2",
         background: Any = None,
+        search_dtype: str | None = None,
         learnable: bool = True,
     ) -> None:
-        super().__init__(A, k, depth, loss, background, shape=shape, channels=channels, learnable=learnable)
+        super().__init__(
+            A,
+            k,
+            depth,
+            loss,
+            background,
+            shape=shape,
+            channels=channels,
+            search_dtype=search_dtype,
+            learnable=learnable,
+        )
         matrix, channels = self.matrix, as_count(channels, "channels", minimum=2)
         self.shape = None
         if not isinstance(matrix, Convolved):
@@ -101,7 +114,7 @@ class RecurrentThresholding(Estimator):
             [phases + 2 + 2 * parts + memory, *[channels] * 3, sum(self._outputs_split)],
             [*[_KERNELS[axes]] * 3, (1,) * len(_KERNELS[axes])],
             [*_DILATIONS[axes], 1],
-        ).to(matrix.like.device)
+        ).to(matrix.like.device, self._search_dtype(search_dtype))
         for _ in range(self.depth):
             layer = LayerConstants(_LOGS, self.convolutions[0].bias, _LOGS)
             add_value(
@@ -148,28 +161,32 @@ class RecurrentThresholding(Estimator):
     def _grid(self) -> Any:
         return self.matrix if self.shape is None else OnGrid(self.matrix, self.shape)
 
+    def training_estimates(self, y: Any, k: Any, depth: int | None, generator: torch.Generator) -> Tensor:
+        scene = Scene(self, self._measured(self.matrix.signals(y)))
+        return scene.in_units(last(self._steps(scene, self._unrolled(depth)))[0])
+
     def _estimates(self, measured: Measured, k: Tensor | None, layers: list[Any]) -> Iterator[Estimate]:
-        check_full_precision(self, self.matrix.like.dtype, self.convolutions[0].bias.dtype)
-        grid, scene = self._grid(), Scene(self, measured)
-        x = scene.y.new_zeros(len(scene.y), grid.channels[1], *grid.grid)
-        memory, fitted, level = (
-            x.new_zeros(len(x), self._outputs_split[-1], *grid.grid),
-            0 * scene.y,
-            scene.level,
-        )
-        for t, layer in enumerate(layers, start=1):
+        scene = Scene(self, measured)
+        for t, (x, level) in enumerate(self._steps(scene, layers), start=1):
+            yield (
+                Estimate(scene.in_units(x)) if t < len(layers) else scene.estimate(x * (x > _FAINT), level, k)
+            )
+
+    def _steps(self, scene: Scene, layers: list[Any]) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each layer's x and background, as planes in the scene's units."""
+        check_full_precision(self, self.matrix.like.dtype, scene.y.dtype)
+        grid, level, count = scene.grid, scene.level, scene.y.shape[0]
+        x, memory = (scene.y.new_zeros(count, self._outputs_split[i], *grid.grid) for i in (0, -1))
+        for t, layer in enumerate(layers):
+            fitted = scene.fitted(x) if t else 0 * scene.y
             residual = scene.residual(fitted, level)
-            eps = torch.stack([layer.value("eps"), layer.value("coarse_eps")])
-            step, views = scene.directions(residual, eps)
+            step, views = scene.directions(
+                residual, torch.stack([layer.value("eps"), layer.value("coarse_eps")])
+            )
             seen = [views, grid.shown(scene.whitened(residual, fitted, level)), grid.shown(residual + fitted)]
             features = torch.cat([x.log1p(), compressed(torch.cat(seen, dim=1)), memory + layer.cue], dim=1)
             gate, shift, lift, news = run_stack(self.convolutions, features).split(self._outputs_split, dim=1)
             u = x + layer.value("stepsize") * step + shift
             x, memory = 2 * torch.sigmoid(gate) * functional.softplus(u, _SHARPNESS), memory + news
             level = level if scene.floor is None else level + scene.floor.smoothed(lift)
-            if t == len(layers) and self.training:
-                yield Estimate(scene.in_units(x))
-                continue
-            x = x * (x > _FAINT) if t == len(layers) else x
-            fitted = grid.measure(x) / scene.norm
-            yield scene.estimate(x, fitted, level, k) if t == len(layers) else Estimate(scene.in_units(x))
+            yield x, level

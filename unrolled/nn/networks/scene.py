@@ -8,8 +8,9 @@ from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 
 from unrolled.core.errors import InputError, option
+from unrolled.core.layout import Shape
 from unrolled.losses import LOSSES
-from unrolled.nn.background import Floor, fitted_background, smooth_atoms
+from unrolled.nn.background import Floor, fitted_background, low_share, smooth_atoms
 from unrolled.nn.functional import row_norms, row_scales
 from unrolled.nn.networks.estimator import Estimate, Measured, cut_to_k
 
@@ -33,17 +34,20 @@ class Scene:
         y, known = measured.y, 0 * measured.y if measured.known is None else measured.known
         self.floor = Floor(kind, self.grid.widths) if kind and network.shape is None else None
         self.atoms = smooth_atoms(network.matrix, kind) if kind and network.shape is not None else None
-        self.norm = math.sqrt(network.matrix.spectrum.column_energy)
+        self.norm = self.grid.column_norm
         y, known = (self.grid.measured_planes(each) for each in (y - known, known))
         y = y if measured.weights is None else _without_gaps(y, measured.weights.reshape(y.shape))
         level = 0 * y if self.floor is None else self.floor.under(y)
         if self.loss.is_for_counts:
             self.noise = ((known + level).flatten(1).mean(dim=1, keepdim=True).relu() + 1).sqrt()
         else:
-            self.noise = noise_level(y - level)
+            self.noise = noise_level(y - level, network.matrix.layout.y_shape)
         noise, dtype = self.noise.reshape(-1, *[1] * (y.ndim - 1)), network.convolutions[0].bias.dtype
         self.y, self.level, self.known = ((each / noise).to(dtype) for each in (y, level, known))
         self._noise, self.atoms = noise.to(dtype), None if self.atoms is None else self.atoms.to(dtype)
+
+    def fitted(self, x: Tensor) -> Tensor:
+        return self.grid.measure(x) / self.norm
 
     def residual(self, fitted: Tensor, level: Tensor) -> Tensor:
         residual = self.y - level - fitted
@@ -70,8 +74,9 @@ class Scene:
     def in_units(self, x: Tensor) -> Tensor:
         return self.grid.rows(x).to(self.noise) * (self.noise / self.norm)
 
-    def estimate(self, x: Tensor, fitted: Tensor, level: Tensor, k: Tensor | None) -> Estimate:
+    def estimate(self, x: Tensor, level: Tensor, k: Tensor | None) -> Estimate:
         """The doubts are the share of y that is left, and the share of x that is in use."""
+        fitted = self.fitted(x)
         residual, rows = self.residual(fitted, level), self.in_units(x)
         left = row_norms(residual.flatten(1)) / row_norms(fitted.flatten(1)).clamp(min=1e-6)
         in_use = (rows / row_scales(rows)).sum(dim=1, keepdim=True).square() / rows.shape[1]
@@ -94,13 +99,13 @@ def _without_gaps(y: Tensor, weights: Tensor) -> Tensor:
     return torch.stack([signal[tuple(places)] for signal, places in zip(y, nearest, strict=True)])
 
 
-def noise_level(y: Tensor) -> Tensor:
+def noise_level(y: Tensor, grid: Shape) -> Tensor:
     """From high differences of planes, which smooth atoms hardly reach and few rough ones disturb."""
-    rough, gain, axes = y, 1.0, [axis for axis in range(2, y.ndim) if y.shape[axis] > 1]
-    for axis in axes:
-        order = min(6 // len(axes), y.shape[axis] - 1)
+    rough, gain, rows = y, 1.0, y.flatten(1)
+    for axis, size in enumerate(grid, start=2):
+        order = min(6 // sum(each > 1 for each in grid) if size > 1 else 0, size - 1)
         rough, gain = rough.diff(order, dim=axis), gain * math.comb(2 * order, order)
-    sizes, rows = rough.abs().flatten(1), y.flatten(1)
+    sizes = rough.abs().flatten(1)
     # A third of Gaussian noise lies within 0.43 deviations.
-    level = sizes.kthvalue(sizes.shape[1] // 3 + 1, keepdim=True).values / (0.43 * math.sqrt(gain))
-    return torch.maximum(level, _QUIETEST * row_scales(rows) / math.sqrt(rows.shape[1]))
+    level = low_share(sizes, 3) / (0.43 * math.sqrt(gain))
+    return torch.maximum(level, _QUIETEST * row_scales(rows) / math.sqrt(math.prod(grid)))

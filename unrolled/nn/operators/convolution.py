@@ -101,6 +101,11 @@ class Convolved(Implicit):
         return values
 
     @property
+    def column_norm(self) -> float:
+        """That of an atom away from the edges, as a root mean square over a block."""
+        return math.sqrt(self.spectrum.column_energy)
+
+    @property
     def widths(self) -> list[int]:
         """Along each axis, on how many measurements an atom is more than faint."""
         sizes = np.abs(self.patterns).max(axis=(0, 1))

@@ -1,7 +1,5 @@
 """Any A with its x on a grid, in the terms that a convolution has of itself."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -17,6 +15,7 @@ class OnGrid:
 
     def __init__(self, matrix: TorchOperator, grid: Shape) -> None:
         self.matrix, self.grid = matrix, grid
+        self.column_norm = matrix.column_energies.mean().sqrt().clamp(min=torch.finfo(matrix.like.dtype).tiny)
 
     @property
     def widths(self) -> list[int]:
@@ -42,20 +41,18 @@ class OnGrid:
         return planes.flatten(1)
 
     def measured_planes(self, y: Tensor) -> Tensor:
-        return y.reshape(len(y), 1 + self.matrix.layout.is_complex, *self.matrix.layout.y_shape)
+        return y.reshape(-1, 1 + self.matrix.layout.is_complex, *self.matrix.layout.y_shape)
 
     def measure(self, x: Tensor) -> Tensor:
         return self.measured_planes(self.matrix(self._flat(x)).to(x))
 
     def shown(self, values: Tensor) -> Tensor:
-        return self._planes(self.matrix.adjoint(self._flat(values)), values) / math.sqrt(
-            self.matrix.spectrum.column_energy
-        )
+        return self._planes(self.matrix.adjoint(self._flat(values)), values) / self.column_norm
 
     def directions(self, residual: Tensor, eps: Tensor) -> tuple[Tensor, Tensor]:
         matrix, rows = self.matrix, self._flat(residual)
         if matrix.is_dense:
-            found = [matrix.newton(rows, each) for each in eps]
+            found = [matrix.newton(rows, eps[i]) for i in range(eps.shape[0])]
         else:
             own = lanczos(self._gram, rows)
             found = [matrix.adjoint(roughly_solved(self._gram, rows, own, each)) for each in eps.detach()]
