@@ -65,6 +65,13 @@ def test_image_recovery_is_exact_where_least_squares_is_not(run):
     assert relative_error(images["least squares"], images["original"]) > 0.3
 
 
+def test_the_microscope_example_runs_to_its_picture(tmp_path, monkeypatch):
+    monkeypatch.setattr("unrolled.training.fitting._assessed", lambda *_: {"helped": None, "summary": ""})
+    found, network = runpy.run_path(str(EXAMPLES / "microscope.py"))["main"](tmp_path / "picture.png", 2)
+    assert network.loss == "poisson" and found["fit, then solve"].shape == found["solve"].shape == (128, 128)
+    assert imread(tmp_path / "picture.png")[..., :3].std() > 0.05
+
+
 def test_digits_begin_to_come_back_after_a_few_steps(tmp_path, monkeypatch):
     pytest.importorskip("mlxtend")
     monkeypatch.setattr("unrolled.training.budget._HELD_BACK", (8, 8))

@@ -63,3 +63,18 @@ def test_ctrl_c_still_writes_the_model(X, monkeypatch):
 def test_bad_input_is_refused(X, arguments, message, capsys):
     assert main(["fit", "A.csv", *arguments.split()]) == 2
     assert message in capsys.readouterr().err and not Path("model.pt").exists()
+
+
+def test_a_convolution_is_fitted_from_a_table_of_traces_and_then_solved(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    kernel, rng = 0.7 ** np.arange(12), np.random.default_rng(0)
+    A, X = unrolled.operators.Convolution(kernel, centre=0), 1.0 * (rng.random((2, 700)) < 0.03)
+    Y = A @ X + 3 + 0.05 * rng.standard_normal(X.shape)
+    for name, values in (("kernel", kernel), ("traces", Y.T), ("spikes", X.T)):
+        np.savetxt(f"{name}.csv", values, delimiter=",")
+    shared = ["kernel.csv", "traces.csv", "--convolve", "--centre", "0"]
+    own = ["--examples", "spikes.csv", "--background", "constant", "--max-steps", "1"]
+    assert main(["fit", *shared, *own, "-o", "model.pt"]) == 0
+    assert main(["solve", *shared, "--method", "model.pt", "-o", "x.npy"]) in (0, 3)
+    assert unrolled.load("model.pt").background == "constant"
+    np.testing.assert_allclose(np.load("x.npy").T, unrolled.solve(A, Y, method="model.pt").x, atol=1e-4)

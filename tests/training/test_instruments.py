@@ -65,7 +65,7 @@ def test_pairs_of_any_length_teach_their_units_and_serve_any_size(tmp_path):
     result = unrolled.solve(DECAY, y, method="model.pt")
     assert (
         np.corrcoef(ndimage.gaussian_filter1d([result.x, x], 1))[0, 1] > 0.85
-        and np.abs(result.background - drift).mean() < 0.5
+        and np.abs(result.background - drift).mean() < 0.15
     )
     assert (tmp_path / "model.pt").stat().st_size < 200_000
     np.testing.assert_allclose(

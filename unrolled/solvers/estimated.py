@@ -51,12 +51,11 @@ class Estimated(Stage):
         with torch.no_grad():
             estimate = network._estimate(self._as_measured(batch), k, self.depth)
         X = estimate.x.cpu().double().numpy()
-        if problem.background is not None:
-            assert estimate.background is not None
-            X = np.hstack([X, self._amounts(estimate.background.cpu().double().numpy())])
         blew_up = ~np.isfinite(X).all(axis=1)
         X[blew_up] = 0
         X *= problem.total(batch)[:, None]
+        if problem.background is not None:
+            X = self._with_background(batch, X)
         return replace(
             problem.fit(batch, X, np.full(count, self.depth)),
             ending=np.where(blew_up, Ending.BLEW_UP, Ending.UNSETTLED).astype(np.int8),
@@ -77,11 +76,16 @@ class Estimated(Stage):
         like = self.network.matrix.like
         return Measured._make(None if each is None else torch.tensor(each).to(like) for each in parts)
 
-    def _amounts(self, levels: Array) -> Array:
-        """Those of the background's atoms that come closest to the network's levels."""
-        atoms = self.problem.background
-        assert atoms is not None
-        amounts = (
-            self.derived(splu, lambda: splu(sparse.csc_array(atoms.T @ atoms))).solve(atoms.T @ levels.T).T
-        )
-        return np.maximum(amounts, 0) if self.problem.loss.is_for_counts else amounts
+    def _with_background(self, batch: Batch, X: Array) -> Array:
+        """It is fitted to what x leaves. The network's own is only a means, which training never sees."""
+        A, n = self.problem.A, X.shape[1]
+        atoms = self.derived("atoms", lambda: A.sparse_columns(np.arange(n, A.n)))
+        X = np.pad(X, ((0, 0), (0, A.n - n)))
+        R = A.residuals(X, batch.Y)
+        for rows, weights in batch.by_weights(np.arange(len(X))):
+            weighted = atoms.T if weights is None else atoms.T * weights
+            gram = weighted @ atoms
+            # An atom may lie wholly in a gap.
+            gram = sparse.csc_array(gram + 1e-12 * gram.max() * sparse.eye_array(A.n - n))
+            X[rows, n:] = splu(gram).solve(weighted @ R[rows].T).T
+        return np.maximum(X, 0) if self.problem.loss.is_for_counts else X

@@ -26,7 +26,7 @@ class Measured(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """Flat rows of x, and of the fitted background if there is one.
+    """Flat rows of x.
 
     `doubts` has a few columns of figures without units, which are larger where x is worse. `fit` notes how
     large they get for good estimates.
@@ -34,7 +34,6 @@ class Estimate(NamedTuple):
 
     x: Tensor
     doubts: Tensor | None = None
-    background: Tensor | None = None
 
 
 class Estimator(Network):

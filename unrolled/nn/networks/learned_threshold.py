@@ -236,7 +236,7 @@ class LearnedThresholding(Estimator):
         level = frame.background(readings.visible, residual) if isinstance(frame, KrylovFrame) else 0 * y
         # The doubts are the error that the last layer started from, and the share of y that is left.
         left = row_norms((residual - level) * (1 if measured.weights is None else measured.weights > 0))
-        yield Estimate(x, torch.cat([step.error.to(x), left / row_scales(y - level)], dim=1), level)
+        yield Estimate(x, torch.cat([step.error.to(x), left / row_scales(y - level)], dim=1))
 
     def _stretch(
         self, frame: Frame, readings: Readings, depth: int | None, generator: torch.Generator

@@ -78,10 +78,10 @@ class Scene:
         """The doubts are the share of y that is left, and the share of x that is in use."""
         fitted = self.fitted(x)
         residual, rows = self.residual(fitted, level), self.in_units(x)
+        residual = residual if self.floor is None else residual - self.floor.smoothed(residual)
         left = row_norms(residual.flatten(1)) / row_norms(fitted.flatten(1)).clamp(min=1e-6)
         in_use = (rows / row_scales(rows)).sum(dim=1, keepdim=True).square() / rows.shape[1]
-        background = (self.y - fitted - residual).flatten(1) * self.noise
-        return Estimate(cut_to_k(rows, rows, k), torch.cat([left.to(rows), in_use], dim=1), background)
+        return Estimate(cut_to_k(rows, rows, k), torch.cat([left.to(rows), in_use], dim=1))
 
 
 def _without_gaps(y: Tensor, weights: Tensor) -> Tensor:
