@@ -31,6 +31,7 @@ _FEWEST_SIGNALS = 8
 _PLENTY_OF_SIGNALS = 200
 # Hidden measurements are blind if two answers differ this much more than their predictions of them do.
 _BLIND_DB = 6.0
+_MOST_STEPS = 500
 _RIDGES = (1e-1, 1e-2, 1e-3)  # times the mean squared norm of a column
 # `solve` tries its options on signals with so many entries of x in all, and then the best on so many.
 _ENTRIES_TO_CHOOSE, _ENTRIES_TO_COMPARE = 16_000, 100_000
@@ -186,7 +187,7 @@ class Trial:
             )
             return as_real(blind(y), "x")
         if network is None or isinstance(network, Estimator):
-            options |= {"loss": task.loss.name, "background": task.background}
+            options = {"loss": task.loss.name, "background": task.background} | options
         else:
             Y = Y - task.level
         weights = self.weights
@@ -228,21 +229,23 @@ class Trial:
         return min(scores, key=lambda pair: pair[0])[1]
 
     def _options(self, ours: Array) -> Iterator[dict[str, Any]]:
-        """On a large A, a search for few atoms is slow where x has many, and so is a faint ridge."""
-        task, (m, _) = self.task, self.task.matrix.shape
-        is_large = not (task.matrix.is_dense or task.is_local)
-        X = ours if self.signals.X is None else self.signals.X
-        if not is_large or np.median(np.sum(0.05 * X.max(axis=1, keepdims=True) < X, axis=1)) < m / 2:
+        """On an operator, a search for few atoms is slow where x has many. So is a faint ridge."""
+        task, X = self.task, ours if self.signals.X is None else self.signals.X
+        is_sparse = (
+            np.median(np.sum(0.05 * X.max(axis=1, keepdims=True) < X, axis=1)) < task.matrix.shape[0] / 2
+        )
+        if task.matrix.is_dense or task.is_local or is_sparse:
             yield from ({}, {"prune": True})
-        unit = task.matrix.spectrum.column_energy / (self.signals.Y.mean() if task.loss.is_for_counts else 1)
-        ridges: list[dict[str, Any]] = [{"ridge": float(f"{share * unit:.1g}")} for share in _RIDGES]
-        if not is_large:
-            yield {"prune": False}
-            yield from [*ridges, {"ridge": "auto"}] if task.matrix.is_dense else ridges
-        elif task.loss.is_quadratic:
-            yield from (ridge | {"method": "nnls_accelerated", "max_iter": 500} for ridge in ridges)
-        else:
-            yield ridges[0]
+        ridges = np.multiply(_RIDGES, task.matrix.spectrum.column_energy)
+        if task.matrix.is_dense:
+            yield from ({"prune": False}, {"ridge": "auto"})
+            ridges /= self.signals.Y.mean() if task.loss.is_for_counts else 1
+        quickly = {"method": "nnls_accelerated", "max_iter": _MOST_STEPS} | (
+            {} if task.loss.is_quadratic else {"loss": "l2"}
+        )
+        yield from (
+            {"ridge": float(f"{each:.1g}")} | ({} if task.matrix.is_dense else quickly) for each in ridges
+        )
 
     @torch.no_grad()
     def _trust(self, network: Network, errors: Array) -> dict[str, Any] | None:

@@ -35,7 +35,7 @@ _DENOISING_SHARE, _SIMULATION_SHARE = (
     0.6,
 )  # of the time, where a lesson on the signals themselves follows
 _RATE_AFTER_REHEARSAL = 0.4  # as a share of the usual one
-_STEPS_A_PATCH, _FEWEST_STEPS, _PATCHES_A_STEP = 6, 200, 16  # a few recordings are soon known by heart
+_STEPS_A_PATCH, _FEWEST_STEPS, _PATCHES_A_STEP = 4, 500, 12  # a few recordings are soon known by heart
 _ENTRIES_A_PATCH, _TRIALS = 1024, 1800
 
 
@@ -112,16 +112,15 @@ class Course:
             pace = replace(pace, learning_rate=_RATE_AFTER_REHEARSAL * pace.learning_rate)
         if isinstance(source, Loaded):
             pace = replace(pace, batch=(source.batch_size, source.batch_size))
-        if isinstance(source, Patches) and supervised:
+        is_recorded = isinstance(source, Patches) and supervised
+        if is_recorded:
             most = min(max(_STEPS_A_PATCH * source.trained_on, _FEWEST_STEPS), pace.most_steps)
             pace = replace(pace, most_steps=most, batch=(pace.batch[0], _PATCHES_A_STEP))
-            source = source if self.task.loss.is_for_counts else Varied(source)
-        return Lesson(
-            source,
-            self._objective(supervised),
-            self._settings(pace, 1 - rehearsed, self.max_steps),
-            self.seed,
-        )
+        settings = self._settings(pace, 1 - rehearsed, self.max_steps)
+        if is_recorded and rehearsed:  # a few patches would pick a step by luck, before the rate has fallen
+            settings.validate_every = settings.max_steps
+        source = Varied(source) if is_recorded and not self.task.loss.is_for_counts else source
+        return Lesson(source, self._objective(supervised), settings, self.seed)
 
     def _effort(self, pace: budget.Pace, share: float) -> float:
         """The share of the usual steps that `max_steps` allows."""

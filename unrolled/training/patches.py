@@ -90,7 +90,7 @@ class Patches(Source):
 class Varied(Source):
     """Pairs that are harder to learn by heart: some get more noise, and some have part of another added."""
 
-    def __init__(self, pairs: Patches) -> None:
+    def __init__(self, pairs: Source) -> None:
         self.pairs, self.held_back, self.trained_on = pairs, pairs.held_back, pairs.trained_on
 
     def draw(self, rng: np.random.Generator, count: int) -> GivenSignals:
