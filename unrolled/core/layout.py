@@ -178,7 +178,9 @@ def _flattened(A: Any, y_shape: Shape | None) -> tuple[Matrix, Layout]:
         rows = Axis.of(A, 0, "the rows of A")
         layout = Layout(real.shape[1:], real.shape[:1], True, is_single_precision(values), rows=rows)
     if y_shape is not None:
-        layout = replace(layout, x_shape=tuple(A.dims), y_shape=y_shape, is_plain=False)
+        layout = replace(
+            layout, x_shape=tuple(map(int, A.dims)), y_shape=tuple(map(int, y_shape)), is_plain=False
+        )
     return matrix, layout
 
 

@@ -85,7 +85,9 @@ def _is_pursued(problem: Problem, method: Choice) -> bool:
         return False
     if not A.is_dense:
         return is_smooth or A.is_local or not problem.is_plain
-    return A.n > FEW_ATOMS and is_smooth and A.is_local
+    # Under another loss than least squares, each set of atoms that a search tries takes several fits.
+    few = FEW_ATOMS if problem.loss.is_quadratic or problem.is_convex else FEW_ATOMS // 4
+    return A.n > few and is_smooth and A.is_local
 
 
 def _pursuit(problem: Problem, method: Choice) -> list[Stage]:

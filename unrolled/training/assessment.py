@@ -35,6 +35,7 @@ _MOST_STEPS = 500
 _RIDGES = (1e-1, 1e-2, 1e-3)  # times the mean squared norm of a column
 # `solve` tries its options on signals with so many entries of x in all, and then the best on so many.
 _ENTRIES_TO_CHOOSE, _ENTRIES_TO_COMPARE = 16_000, 100_000
+_COST_OF_ANOTHER_LOSS = 30  # than least squares
 
 
 @dataclass(frozen=True)
@@ -57,14 +58,20 @@ class Assessment:
 
     @property
     def gains(self) -> bool:
-        return all(beats(self.network, rival) for rival in (self.solve, self.untrained, 0 * self.network))
+        return self._beats_all(_CONFIDENCE)
 
     @property
     def helped(self) -> bool | None:
         """None if the signals cannot tell."""
-        if self.is_simulated:
-            return None if self.gains else False
-        return self.gains or (None if self.is_blind else False)
+        if self.gains and not self.is_simulated:
+            return True
+        return None if self.is_blind or self._beats_all(0.5) else False
+
+    def _beats_all(self, confidence: float) -> bool:
+        return all(
+            _beats(self.network, rival, confidence)
+            for rival in (self.solve, self.untrained, 0 * self.network)
+        )
 
     def report(self, notes: list[str] | None = None) -> dict[str, Any]:
         """The findings as plain data, which a model file can hold."""
@@ -105,8 +112,11 @@ class Assessment:
         if len(self.network) < _FEWEST_SIGNALS:
             return (
                 "Learning did not help in any way that can be shown: there are too few signals to tell. Use "
-                f"{rival}, or give at least {5 * _FEWEST_SIGNALS} signals, and better hundreds."
+                f"{rival}, or give at least {5 * _FEWEST_SIGNALS} signals, and better hundreds. A long one "
+                "counts as several."
             )
+        if self.helped is None and not (self.gains or self.is_blind):
+            return f"The network seems to beat {rival}, but on so few signals fit cannot tell that from luck."
         if self.helped is None:
             finding = (
                 f"The network beats {rival} on the simulations"
@@ -123,9 +133,9 @@ class Assessment:
         advice = f" {self.trained_on} signals may be too few to learn from." * (
             self.trained_on < _PLENTY_OF_SIGNALS
         )
-        if not beats(self.network, self.solve):
+        if not _beats(self.network, self.solve):
             return f"Learning did not help: the network does not beat {rival}.{advice} Use that."
-        if beats(self.network, 0 * self.network):
+        if _beats(self.network, 0 * self.network):
             return (
                 f"Learning did not help: the network comes closer than {rival}, but about as close "
                 f"untrained.{advice}"
@@ -133,13 +143,13 @@ class Assessment:
         return f"Learning did not help: the network does no better than an answer of zero.{advice}"
 
 
-def beats(errors: Array, rival: Array, least_gain: float = _LEAST_GAIN_DB) -> bool:
+def _beats(errors: Array, rival: Array, confidence: float = 0.5) -> bool:
     """A one-sided t-test on each signal's gain in dB. A few signals that go far wrong must not undo it."""
     gains = rival - errors
     if len(gains) < _FEWEST_SIGNALS or np.mean(10 ** (errors / 10)) > np.mean(10 ** (rival / 10)):
         return False
-    doubt = stdtrit(len(gains) - 1, _CONFIDENCE) * gains.std(ddof=1) / np.sqrt(len(gains))
-    return bool(gains.mean() > max(least_gain, doubt))
+    doubt = stdtrit(len(gains) - 1, confidence) * gains.std(ddof=1) / np.sqrt(len(gains))
+    return bool(gains.mean() > max(_LEAST_GAIN_DB, doubt))
 
 
 class Trial:
@@ -157,7 +167,7 @@ class Trial:
         """`untrained` holds the errors of the network before it learned."""
         ours = self.answers(network)
         errors, option = self.errors(ours), self._best_option(ours)
-        count = max(_ENTRIES_TO_COMPARE // ours.shape[1], _FEWEST_SIGNALS + 2)
+        count = self._affordable(_ENTRIES_TO_COMPARE, 2 * _FEWEST_SIGNALS)
         theirs = self.answers(None, count, **option)
         return Assessment(
             errors[:count],
@@ -169,6 +179,10 @@ class Trial:
             trust=self._trust(network, errors),
             **facts,
         )
+
+    def _affordable(self, entries: int, least: int) -> int:
+        cost = self.task.matrix.shape[1] * (1 if self.task.loss.is_quadratic else _COST_OF_ANOTHER_LOSS)
+        return max(entries // cost, least)
 
     def _is_blind(self, ours: Array, theirs: Array) -> bool:
         apart = norms(ours - theirs) / nonzero(np.maximum(norms(ours), norms(theirs)))
@@ -220,7 +234,7 @@ class Trial:
 
     def _best_option(self, ours: Array) -> dict[str, Any]:
         """An option must gain a little on the plain call, so that rounding does not choose it."""
-        count, scores = max(_ENTRIES_TO_CHOOSE // self.task.matrix.shape[1], 1), []
+        count, scores = self._affordable(_ENTRIES_TO_CHOOSE, 1), []
         for option in self._options(ours):
             with suppress(InputError):  # not every loss takes every option
                 scores.append(

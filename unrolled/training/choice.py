@@ -22,7 +22,7 @@ from unrolled.training.task import Task
 
 _SETTLED = 0.1  # the network's tol. On digits it saves over half the layers, and costs under 0.1 dB.
 _EVEN_COLUMNS = 2.0  # up to this ratio of norms, each atom's own size makes up for the difference
-_SOLVED_FOR_GROUPS = 300
+_SOLVED_FOR_GROUPS = 300  # signals, where `solve` is quick
 
 
 def untrained(task: Task, source: Source, threshold: torch.nn.Module | None) -> Network:
@@ -74,6 +74,8 @@ def learn_groups(task: Task, network: Any, source: Source) -> None:
     n = task.matrix.shape[1]
     sample = source.sample()
     X = sample.X
+    if X is None and not (task.matrix.is_dense and task.loss.is_quadratic):
+        return
     if X is None:  # those that `solve` recovers stand in for examples
         result = solve(
             task.A,

@@ -36,7 +36,8 @@ _DENOISING_SHARE, _SIMULATION_SHARE = (
 )  # of the time, where a lesson on the signals themselves follows
 _RATE_AFTER_REHEARSAL = 0.4  # as a share of the usual one
 _STEPS_A_PATCH, _FEWEST_STEPS, _PATCHES_A_STEP = 4, 500, 12  # a few recordings are soon known by heart
-_ENTRIES_A_PATCH, _TRIALS = 1024, 1800
+_ENTRIES_A_PATCH = 1024
+_TRIALS, _TRIALS_A_STEP = 1800, 6  # of worlds for the simulations
 
 
 class Lesson(Streams):
@@ -85,7 +86,7 @@ class Course:
             getattr(self.source, "first", self.source),
         )
         draw_alike = partial(source.draw, of_one=True) if isinstance(source, Patches) else source.draw
-        trials = math.ceil(_TRIALS * self._effort(pace, share))
+        trials = min(_TRIALS_A_STEP * settings.max_steps, _TRIALS)
         simulation = Simulation(
             self.task, self.network, draw_alike, trials, settings.validation_signals, self.seed
         )

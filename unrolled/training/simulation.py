@@ -23,6 +23,7 @@ from unrolled.training.worlds import Simulator, World
 _MEASUREMENTS_A_SUMMARY, _SUMMARIES_OF_Y, _ROUNDS = 6000, 40, 12
 # A world moves by this share of the worlds' own spread in each round, and by less in each draw for training.
 _MOVE, _MOVE_IN_TRAINING, _LEAST_SPREAD = 0.7, 0.4, 0.03
+_POWER, _SURELY_CURVED = World._fields.index("power"), 1.3  # a linear y can pass for a lower power
 
 
 class Simulation(Source):
@@ -51,7 +52,7 @@ class Simulation(Source):
         worlds, found = np.zeros((0, len(World._fields))), wanted[:0]
         for _ in range(_ROUNDS):
             new = _near(worlds, rng, size, _MOVE) if len(worlds) else rng.random((2 * size, worlds.shape[1]))
-            new[:, World._fields.index("power")] *= not task.loss.is_for_counts  # photons add up
+            new[:, _POWER] *= not task.loss.is_for_counts  # photons add up
             summaries = np.array([summarise(self.simulate(World.of(each), count, rng).Y) for each in new])
             worlds, found = np.vstack([worlds, new]), np.vstack([found, summaries])
             scale = np.subtract(*np.quantile(summaries, (0.84, 0.16), axis=0)) + 0.02
@@ -59,6 +60,7 @@ class Simulation(Source):
             kept = linear_sum_assignment(cdist(wanted / scale, found / scale, "cityblock"))[1]
             worlds, found = worlds[kept], found[kept]
         self.worlds = worlds
+        worlds[:, _POWER] *= self.usual.power > _SURELY_CURVED
         self.held_back = self.draw(rng, held_back)
 
     def draw(self, rng: np.random.Generator, count: int) -> GivenSignals:
