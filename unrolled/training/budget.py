@@ -112,4 +112,4 @@ def _newton_step(matrix: TorchOperator, is_factorised: bool) -> float:
     if matrix.is_dense:
         return _PER_MATRIX_ENTRY * m * n * (1 if is_factorised else 10)
     entries = getattr(getattr(matrix, "matrix", None), "nnz", None)
-    return 0.4 * n if entries is None else 0.06 * entries
+    return 0.4 * n if entries is None else 0.045 * entries

@@ -32,7 +32,6 @@ def untrained(task: Task, source: Source, threshold: torch.nn.Module | None) -> 
         return RecurrentThresholding(
             matrix, shape=None if isinstance(matrix, Convolved) else task.shape, **known
         ).eval()
-    # Under projections and the like, the layers gain little each, but to the last.
     is_cautious = task.shape is not None and not (
         matrix.is_dense and matrix.in_numpy().unit.looks_independent
     )
@@ -49,7 +48,7 @@ def untrained(task: Task, source: Source, threshold: torch.nn.Module | None) -> 
             matrix,
             threshold=copy.deepcopy(threshold),
             unit_columns=unit_columns,
-            tol=None if is_cautious else _SETTLED,
+            tol=None if is_cautious else _SETTLED,  # short steps gain little each, but to the last
             cautious=is_cautious,
             **known,
         ).eval()

@@ -3,7 +3,6 @@
 import copy
 import logging
 import sys
-from contextlib import closing, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -24,7 +23,6 @@ from unrolled.training.assessment import Trial
 from unrolled.training.choice import learn_groups, untrained
 from unrolled.training.course import Course, Lesson
 from unrolled.training.given import GivenSignals
-from unrolled.training.loader import Loaded
 from unrolled.training.loop import train_in_memory
 from unrolled.training.module import ScheduleLearner
 from unrolled.training.simulation import Simulation
@@ -132,11 +130,8 @@ def fit(
     """
     seed, progress = as_count(seed, "seed"), as_flag(progress, "progress")
     max_steps = None if max_steps is None else as_count(max_steps, "max_steps", minimum=1)
-    measure = (
-        objective
-        if objective is None or callable(objective)
-        else OBJECTIVES[as_choice(objective, "objective", OBJECTIVES)]
-    )
+    if not (objective is None or callable(objective)):
+        objective = OBJECTIVES[as_choice(objective, "objective", OBJECTIVES)]
     loss, background = _noise_model(network, threshold, loss, background)
     kind = background if isinstance(background, str) else None
     given = Given(y, x, None if kind else background)
@@ -144,34 +139,31 @@ def fit(
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
         torch.default_generator.manual_seed(seed)  # for a loader or a threshold that draws numbers
         task = given.task(A, shape, network, device, LOSSES[loss], kind, _as_snr(snr_db, y, loss))
-        source = given.source(
-            task, budget.default_settings(budget.pace_of(task, network), 1).validation_signals, seed
-        )
+        held_back = budget.default_settings(budget.pace_of(task, network), 1).validation_signals
+        source = given.source(task, held_back, seed)
         start = untrained(task, source, threshold) if network is None else _moved(network, task)
         trained = copy.deepcopy(start)
         trained.matrix.inherit(start.matrix)
         if network is None and threshold is None:
             learn_groups(task, trained, source)
-        remeasures = y is None and start.matrix.like.requires_grad
-        with closing(source) if isinstance(source, Loaded) else nullcontext():
-            for lesson in Course(task, trained, source, measure, y is not None, max_steps, seed).lessons():
+        first_matrix = start.matrix if y is None and start.matrix.like.requires_grad else None
+        record: dict[str, Any] = {}
+        try:
+            for lesson in Course(task, trained, source, objective, y is not None, max_steps, seed).lessons():
                 learner = ScheduleLearner(
-                    trained.train(),
-                    lesson.settings,
-                    seed,
-                    lesson.objective,
-                    start.matrix if remeasures else None,
+                    trained.train(), lesson.settings, seed, lesson.objective, first_matrix
                 )
                 record = train_in_memory(learner, lesson, progress)
                 if record["interrupted"]:
-                    break
-    trained.eval().zero_grad()
-    report = _unassessed(record)
-    try:
-        if not record["interrupted"]:
+                    raise KeyboardInterrupt
             report = _assessed(task, lesson, learner, start, network is None, given.notes)
-    except KeyboardInterrupt:
-        record["interrupted"] = True
+        except KeyboardInterrupt:
+            if not record:
+                raise
+            record["interrupted"], report = True, _unassessed(record)
+        finally:
+            source.close()
+    trained.eval().zero_grad()
     trained.metadata = {"training": record, "report": report}
     if progress:
         print(report["summary"], file=sys.stderr)
@@ -186,24 +178,18 @@ def _noise_model(network: Any, threshold: Any, loss: str | None, background: Any
         raise InputError(f"network is a {type(network).__name__}, but must be an unrolled.nn.Network.")
     if network is not None and threshold is not None:
         raise InputError("threshold is for a new network, but network was given too. Leave one out.")
-    own = (network.loss, network.background) if isinstance(network, Estimator) else ("l2", None)
-    loss, background = (
-        as_choice(loss or own[0], "loss", LOSSES),
-        as_background(own[1] if background is None else background),
+    own_loss, own_background = (
+        (network.loss, network.background) if isinstance(network, Estimator) else (None, None)
     )
-    kind = background if isinstance(background, str) else None
-    if network is not None and (
-        kind != getattr(network, "_fitted_kind", None) or (isinstance(network, Estimator) and loss != own[0])
-    ):
+    loss = as_choice(loss or own_loss or "l2", "loss", LOSSES)
+    background = as_background(own_background if background is None else background)
+    kind, own_kind = (each if isinstance(each, str) else None for each in (background, own_background))
+    if network is not None and (kind != own_kind or own_loss not in (None, loss)):
         raise InputError(
             f"network was not built for {option('loss', loss)} and {option('background', kind)}. Build it "
             "with those, or leave it out."
         )
-    if (
-        LOSSES[loss].is_for_counts
-        and not kind
-        and np.min(background or 0 if np.ndim(background) == 0 else background) < 0
-    ):
+    if LOSSES[loss].is_for_counts and background is not None and not kind and np.min(background) < 0:
         raise InputError(f"{option('background')} must not be negative under counts.")
     return loss, background
 
@@ -244,7 +230,7 @@ def _assessed(
     task: Task, lesson: Lesson, learner: ScheduleLearner, start: Network, is_ours: bool, notes: list[str]
 ) -> dict[str, Any]:
     """The report. Weights that are tied to positions are dropped first, unless they help."""
-    network, source, seed = learner.network, lesson.source, lesson.seed
+    network, source, seed = learner.network.eval(), lesson.source, lesson.seed
     trial = Trial(task, source.held_back, seed)
     before = trial.errors(trial.answers(start))
     if learner.first_matrix is not None:  # each network measures with its own A, and `solve` gets the new one

@@ -77,6 +77,9 @@ class Source:
         """Some hundreds of the signals to train on."""
         return self.draw(np.random.default_rng(0), min(self.trained_on, SAMPLE))
 
+    def close(self) -> None:
+        """End whatever reads the signals."""
+
 
 class Rows(Source):
     """Signals of one size, of which some are held back whole."""

@@ -116,7 +116,7 @@ class RecurrentThresholding(Estimator):
             [*_DILATIONS[axes], 1],
         ).to(matrix.like.device, self._search_dtype(search_dtype))
         for _ in range(self.depth):
-            layer = LayerConstants(_LOGS, self.convolutions[0].bias, _LOGS)
+            layer = LayerConstants(_LOGS, next(self.convolutions.parameters()), _LOGS)
             add_value(
                 layer, "cue", torch.zeros(memory, *[1] * axes), layer.value("eps"), True
             )  # which layer it is
