@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from unrolled.cli.examples import as_examples
 from unrolled.cli.file_options import add_layout_flags, errors_in_flags, layout_of, parse_flags, print_notes
 from unrolled.cli.instrument_flags import add_convolution, add_noise_model, as_path
 from unrolled.cli.recording import read_convolution, read_recording
 from unrolled.cli.solve.companions import as_weights
 from unrolled.core.errors import InputError
 from unrolled.io import read_measurements, read_table
-from unrolled.io.examples import as_examples
 from unrolled.io.writer import check_distinct, check_place
 
 _INTERRUPTED = 130
