@@ -18,6 +18,7 @@ from unrolled.nn.newton import EPS_CHOICES, LEVERAGE, QUIETEST, Readings, View, 
 from unrolled.nn.operators.base import TorchOperator
 from unrolled.nn.operators.conjugate_gradients import Map, dot
 from unrolled.nn.operators.lanczos import Ritz, lanczos, roughly_solved
+from unrolled.nn.thresholds.contract import random_signs
 
 _LEAST_EPS, _LARGEST_EPS = 1e-5, 1e3  # times the mean squared norm of a row
 _WILD = 4.0  # under a robust loss, a residual of so many times the median one has half its weight
@@ -33,8 +34,7 @@ class KrylovFrame:
         self._atoms = None if background is None else smooth_atoms(matrix, background).to(dtype)
         shares = torch.logspace(math.log10(_LEAST_EPS), math.log10(_LARGEST_EPS), EPS_CHOICES)
         self.eps = (shares * self.n / self.rank).to(matrix.like.device, dtype)
-        signs = torch.randint(2, (1, self.rank), generator=torch.Generator().manual_seed(0))
-        self._probe = (2 * signs - 1).to(self.eps)
+        self._probe = random_signs(self.eps.new_empty(1, self.rank))[None]
 
     def read(self, y: Tensor, visible: Tensor | None = None) -> Readings:
         size = row_scales(y)
